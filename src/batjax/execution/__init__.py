@@ -1,0 +1,1 @@
+"""Threads, devices, executors, checkpoints and progress."""

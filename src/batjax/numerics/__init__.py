@@ -1,0 +1,1 @@
+"""Special functions, random streams, quadrature and weighted statistics."""

@@ -1,0 +1,1 @@
+"""The verbs: convert the target, choose the default, delegate, record."""
