@@ -1,0 +1,81 @@
+"""Functions traced afresh, so that compiled code is shared but never stale.
+
+`jax.jit` keys its cache on the function object. That recompiles for every new closure, and
+silently reuses old values when a global that the function reads has changed. A `Staged` function
+is keyed on what it computes, and carries every array that it captured as an ordinary argument.
+"""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from batjax.numerics._graph import Graph, describe_array
+
+# Operations per compiled call in `Staged.map`: bounds its memory and its time.
+_BATCH_WORK = 2**22
+_MAX_BATCH = 4096
+
+
+def float_dtype() -> np.dtype:
+    """float64, unless JAX runs in 32-bit mode."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class Staged:
+    """A pytree: pass it to a `jit` function, and call `bind()` there, outside any loop."""
+
+    fixed: Sequence[Any]
+    graph: Graph
+    output_tree: Any
+
+    def bind(self) -> Callable[..., Any]:
+        call = self.graph.bind(self.fixed)
+        return lambda *args: jax.tree.unflatten(self.output_tree, call(*jax.tree.leaves(args)))
+
+    @property
+    def cost(self) -> float:
+        return self.graph.cost
+
+    @property
+    def batch_width(self) -> int:
+        """How many rows one compiled call of `map` takes."""
+        return 1 << int(np.log2(np.clip(_BATCH_WORK / (self.cost + 1), 1, _MAX_BATCH)))
+
+    def fingerprint(self) -> str:
+        """Names the computation together with all the data that it holds."""
+        parts = [self.graph.digest, *map(describe_array, self.fixed)]
+        return hashlib.sha256(" ".join(parts).encode()).hexdigest()
+
+    def map(self, *arrays: Any, width: int | None = None) -> Any:
+        """Apply to each row of host arrays, giving host arrays; one compilation for any length."""
+        width = width or self.batch_width
+        count = len(arrays[0])
+        pieces = []
+        for start in range(0, count, width):
+            # Padding repeats a real row, so the function sees no point that was not asked for.
+            rows = np.minimum(np.arange(start, start + width), count - 1)
+            batch = [np.asarray(array)[rows] for array in arrays]
+            pieces.append(jax.device_get(_apply_to_rows(self, *jax.device_put(batch))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+jax.tree_util.register_dataclass(Staged, ["fixed"], ["graph", "output_tree"])
+
+
+@jax.jit
+def _apply_to_rows(function: Staged, *arrays: jax.Array) -> Any:
+    return jax.vmap(function.bind())(*arrays)
+
+
+def stage(function: Callable[..., Any], data: Any, *examples: Any) -> Staged:
+    """Trace `function(data, *arguments)`; the result is a function of the arguments alone."""
+    traced, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
+        data, *examples
+    )
+    fixed = [*traced.consts, *jax.tree.leaves(data)]
+    return Staged(jax.device_put(fixed), Graph(traced, len(fixed)), jax.tree.structure(output))

@@ -1,0 +1,101 @@
+"""Philox 4x32 streams, split by position in the computation and never by order of use."""
+
+import secrets
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
+_KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
+_WORD = 0xFFFFFFFF
+
+
+def _philox(key: tuple[int, int], *counter: ArrayLike) -> NDArray[np.uint32]:
+    """Philox 4x32-10 of Salmon et al. (2011), with the four output words on the last axis.
+
+    It repeats JAX's generator on the host because each eager `jax.random` call compiles for
+    0.1 s or more, which a short fit would feel. A test holds the two equal.
+    """
+    a, b, c, d = (np.asarray(word, np.uint64) for word in counter)
+    mask, half = np.uint64(_WORD), np.uint64(32)
+    for turn in range(10):
+        k0, k1 = ((k + turn * step) & _WORD for k, step in zip(key, _KEY_INCREMENTS, strict=True))
+        first, second = a * _MULTIPLIERS[0], c * _MULTIPLIERS[1]
+        a, b = (second >> half) ^ b ^ np.uint64(k0), second & mask
+        c, d = (first >> half) ^ d ^ np.uint64(k1), first & mask
+    return np.stack([a, b, c, d], axis=-1).astype(np.uint32)
+
+
+def as_key(words: Any) -> jax.Array:
+    """JAX Philox keys from pairs of 32-bit words; works under `jit`."""
+    return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+def record_seed(seed: Any) -> int:
+    """The integer that stands for `seed` in a result: fresh entropy for None."""
+    if seed is None:
+        return secrets.randbits(63)
+    if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
+        if not 0 <= int(seed) < 2**64:
+            raise ValueError(f"seed must lie between 0 and 2**64 - 1, got {seed}.")
+        return int(seed)
+    words = seed
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(seed)
+    if getattr(words, "dtype", None) == np.uint32 and words.shape in ((2,), (4,)):
+        high, low = np.bitwise_xor.reduce(np.asarray(words).reshape(-1, 2))
+        return int(high) << 32 | int(low)
+    if getattr(seed, "shape", None) == () and np.issubdtype(seed.dtype, np.integer):
+        return record_seed(int(seed))
+    raise TypeError(f"seed must be an int, one JAX key or None, got {seed!r}.")
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One Philox key. `at` descends to independent streams; drawing twice repeats the draw."""
+
+    words: tuple[int, int]
+
+    @classmethod
+    def from_seed(cls, seed: int) -> "Stream":
+        first, second = _philox((0, 0), seed >> 32, seed & _WORD, 0, 0)[:2]
+        return cls((int(first), int(second)))
+
+    def at(self, *position: int | str) -> "Stream":
+        """The stream of a position, such as `at("burn-in", cycle)`."""
+        stream = self
+        for part in position:
+            first, second = stream.words_at(
+                zlib.crc32(part.encode()) if isinstance(part, str) else part
+            )
+            stream = Stream((int(first), int(second)))
+        return stream
+
+    def words_at(self, indices: ArrayLike) -> NDArray[np.uint32]:
+        """The key words of `at(i)` for every i of an array; `as_key` turns them into keys."""
+        return _philox(self.words, 0, 0, 0, indices)[..., :2]
+
+    def key(self) -> jax.Array:
+        return as_key(np.array(self.words, np.uint32))
+
+    def uniform(self, shape: int | tuple[int, ...] = ()) -> NDArray[np.float64]:
+        """Host draws in the open unit interval."""
+        size = int(np.prod(shape))
+        # The third counter word keeps these apart from the blocks that `at` and JAX use.
+        words = _philox(self.words, np.arange((size + 1) // 2), 0, _WORD, 0)
+        bits = words.reshape(-1).view(np.uint64)[:size] >> np.uint64(12)
+        return ((bits + 0.5) * 2.0**-52).reshape(shape)
+
+    def normal(self, shape: int | tuple[int, ...] = ()) -> NDArray[np.float64]:
+        """Host draws from the standard normal, by Box and Muller's method."""
+        size = int(np.prod(shape))
+        u = self.uniform(((size + 1) // 2, 2))
+        radius, angle = np.sqrt(-2 * np.log(u[:, :1])), 2 * np.pi * u[:, 1:]
+        return (radius * np.hstack([np.cos(angle), np.sin(angle)])).ravel()[:size].reshape(shape)
+
+    def permutation(self, size: int) -> NDArray[np.intp]:
+        return np.argsort(self.uniform(size), kind="stable")
