@@ -1,1 +1,5 @@
 """Threads, devices, executors, checkpoints and progress."""
+
+from batjax.execution._context import Context
+
+__all__ = ["Context"]

@@ -1,6 +1,6 @@
 """Effective sample sizes of weighted chains."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,6 +12,8 @@ Window = Callable[[Floats], float | None]
 
 # Up to here, plain sums over a few lags are cheaper than an FFT over all of them.
 _DIRECT_LAGS = (8, 16, 32, 64, 128)
+# Weights that favour the centre can beat Kish's size, but not by more than about this.
+_LUCK = 2.0
 
 
 def geyer_time(rho: Floats) -> float | None:
@@ -25,8 +27,8 @@ def sokal_time(rho: Floats, factor: float) -> float | None:
     """Sokal's (1997) window: the first lag that exceeds `factor` times the running estimate."""
     times = 2 * np.cumsum(rho) - 1
     # Alternating correlations make the estimate small long before they have died away.
-    ended = np.flatnonzero(np.arange(len(rho)) >= factor * (2 * np.cumsum(np.abs(rho[:3]))[-1] - 1))
-    ended = ended[ended >= factor * times[ended]]
+    shortest = 2 * np.abs(rho[:3]).sum() - 1
+    ended = np.flatnonzero(np.arange(len(rho)) >= factor * np.maximum(times, shortest))
     return float(times[ended[0]]) if len(ended) else None
 
 
@@ -38,45 +40,49 @@ def lagged_products(chains: Sequence[Floats]) -> Floats:
     return np.fft.irfft(power, size)[:longest]
 
 
-def _growing_correlations(chains: Sequence[Floats]) -> Iterator[Floats]:
-    gap = np.zeros(_DIRECT_LAGS[-1])
-    joined = np.concatenate([part for chain in chains for part in (chain, gap)])
-    sums: list[float] = []
-    for count in _DIRECT_LAGS:
-        sums += [
-            np.einsum("i,i->", joined[lag:], joined[: len(joined) - lag])
-            for lag in range(len(sums), count)
-        ]
-        yield np.array(sums) / sums[0]
-    products = lagged_products(chains)
-    yield np.concatenate([products / products[0], np.zeros(4)])
+class EffectiveSize:
+    """The number of independent draws whose mean is as precise as a weighted mean.
 
-
-def effective_size(
-    x: Floats, weight: Floats, boundaries: Sequence[int] = (), window: Window = geyer_time
-) -> float:
-    """The number of independent draws whose mean is as precise as the weighted mean of `x`.
-
-    `x` holds the chains one after another, and a new one starts at each of `boundaries`. The
+    Rows hold the chains one after another, and a new one starts at each of `boundaries`. The
     error of the mean is the sum of w (x - mean), so the autocorrelation of that series serves
     repeat counts and importance weights alike. The mean is shared, so chains that disagree
-    count as correlated. NaN for a constant.
+    count as correlated.
     """
-    deviation = x - _weighted.mean(x, weight)
-    largest = np.abs(deviation).max()
-    if not 0 < largest < np.inf:
-        return np.nan
-    deviation /= largest
-    series = deviation * (weight / weight.sum())
-    time = next(
-        (t for rho in _growing_correlations(np.split(series, boundaries)) if (t := window(rho))),
-        None,
-    )
-    if time is None:
-        return 1.0
-    # Antithetic chains do beat independent draws, but a short sum can overstate by how much.
-    time = max(time, 1 / np.log10(max(len(x), 10)))
-    variance = np.einsum("i,i->", series, deviation)
-    size = variance / (time * np.einsum("i,i->", series, series))
-    # One long stay near the mean adds nothing to the series, yet it is a single draw.
-    return float(min(size, _weighted.kish_size(weight) / min(time, 1.0)))
+
+    def __init__(
+        self, weight: Floats, boundaries: Sequence[int] = (), window: Window = geyer_time
+    ) -> None:
+        self._weight = weight / weight.sum()
+        self._kish_size = _weighted.kish_size(weight)
+        self._boundaries, self._window = boundaries, window
+
+    def __call__(self, x: Floats) -> float:
+        """NaN for a constant."""
+        deviation = x - x[0]
+        deviation -= np.einsum("i,i->", self._weight, deviation)
+        largest = max(deviation.max(), -deviation.min())
+        if not 0 < largest < np.inf:
+            return np.nan
+        deviation /= largest
+        series = deviation * self._weight
+        power = np.einsum("i,i->", series, series)
+        if power == 0:
+            return np.nan
+        # Antithetic chains do beat independent draws, but a short sum can overstate by how much.
+        time = max(self._time(np.split(series, self._boundaries)), 1 / np.log10(max(len(x), 10)))
+        size = np.einsum("i,i->", series, deviation) / (time * power)
+        # One long stay near the mean adds nothing to the series, yet it is a single draw.
+        return float(max(1.0, min(size, _LUCK * self._kish_size / min(time, 1.0))))
+
+    def _time(self, chains: Sequence[Floats]) -> float:
+        gap = np.zeros(_DIRECT_LAGS[-1])
+        joined = np.concatenate([part for chain in chains for part in (chain, gap)])
+        sums: list[float] = []
+        for count in _DIRECT_LAGS:
+            for lag in range(len(sums), count):
+                sums.append(np.einsum("i,i->", joined[lag:], joined[: len(joined) - lag]))
+            if (time := self._window(np.array(sums) / sums[0])) is not None:
+                return time
+        products = lagged_products(chains)
+        time = self._window(np.concatenate([products / products[0], np.zeros(4)]))
+        return float(len(products)) if time is None else time

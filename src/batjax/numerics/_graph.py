@@ -119,6 +119,12 @@ class Graph:
         return sum(_cost(operation.equation) for operation in self._stages[1])
 
     @cached_property
+    def largest(self) -> int:
+        """The size of the largest array that one call makes."""
+        made = [var.aval for op in self._stages[1] for var in op.equation.outvars]
+        return max((math.prod(getattr(aval, "shape", ())) for aval in made), default=1)
+
+    @cached_property
     def calls_host(self) -> bool:
         return bool(self._identity[1])
 
@@ -200,7 +206,9 @@ def _cost(equation: Any) -> float:
     if nested and not name.startswith(("scatter", "reduce")):
         turns = equation.params.get("length", _LOOP_TURNS if name == "while" else 1)
         return turns * sum(_cost(inner) for jaxpr in nested for inner in jaxpr.eqns)
-    shapes = [getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)]
+    shapes: list[Any] = [
+        getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)
+    ]
     sizes = [math.prod(shape) for shape in shapes] or [0]
     if name == "dot_general":
         contracted = equation.params["dimension_numbers"][0][0]

@@ -17,7 +17,7 @@ def _weighted_rows(x: ArrayLike, weight: ArrayLike | None) -> tuple[Floats, Floa
 
 def mean(x: ArrayLike, weight: ArrayLike | None = None) -> Floats:
     values, w = _weighted_rows(x, weight)
-    # Measured from one of the values, a constant is exact and a far-off narrow peak keeps its digits.
+    # Measured from one of the values, a constant is exact and a narrow peak keeps its digits.
     origin = np.where(np.isfinite(values[0]), values[0], 0.0)
     return origin + np.einsum("i,i...->...", w, values - origin)
 

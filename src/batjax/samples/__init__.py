@@ -1,1 +1,27 @@
 """Results and their statistics."""
+
+from batjax.samples._convergence import (
+    BrooksGelmanConvergence,
+    GelmanRubinConvergence,
+    RankNormalizedRhatConvergence,
+)
+from batjax.samples._ess import GeyerESS, SokalESS
+from batjax.samples._evidence import Evidence, bayes_factor
+from batjax.samples._marginal import BinnedModeEstimator, SampleMedianEstimator
+from batjax.samples._result import Result, Target
+from batjax.samples._vector import DensitySampleVector
+
+__all__ = [
+    "BinnedModeEstimator",
+    "BrooksGelmanConvergence",
+    "DensitySampleVector",
+    "Evidence",
+    "GelmanRubinConvergence",
+    "GeyerESS",
+    "RankNormalizedRhatConvergence",
+    "Result",
+    "SampleMedianEstimator",
+    "SokalESS",
+    "Target",
+    "bayes_factor",
+]

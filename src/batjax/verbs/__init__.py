@@ -1,1 +1,25 @@
 """The verbs: convert the target, choose the default, delegate, record."""
+
+from batjax.verbs._defaults import bat_default
+from batjax.verbs._main import bat_findmode, bat_integrate, bat_sample
+from batjax.verbs._small import (
+    bat_convergence,
+    bat_eff_sample_size,
+    bat_findmedian,
+    bat_initval,
+    bat_marginalmode,
+    bat_transform,
+)
+
+__all__ = [
+    "bat_convergence",
+    "bat_default",
+    "bat_eff_sample_size",
+    "bat_findmedian",
+    "bat_findmode",
+    "bat_initval",
+    "bat_integrate",
+    "bat_marginalmode",
+    "bat_sample",
+    "bat_transform",
+]

@@ -1,0 +1,33 @@
+"""From what users have to a density."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from batjax.densities._prior import DistributionDensity, NamedTupleDist
+from batjax.densities._protocol import AbstractDensity
+from batjax.distributions._convert import is_distribution_like
+from batjax.errors import ModelError
+
+
+def as_density(x: Any) -> AbstractDensity:
+    """The density of a distribution, a dict prior, a histogram or a generative program.
+
+    A density comes back as it is. Any other class can take part through a method `as_density()`.
+    """
+    if isinstance(x, AbstractDensity):
+        return x
+    if hasattr(x, "as_density"):
+        return as_density(x.as_density())
+    if is_distribution_like(x):
+        return DistributionDensity(x)
+    if isinstance(x, Mapping):
+        return NamedTupleDist(x)
+    remedy = (
+        "Wrap a function in PosteriorDensity(log_likelihood, prior) or LogFuncDensity(f, like=...)."
+        if callable(x)
+        else "A class of your own needs both logdensity(v) and varshape."
+    )
+    raise ModelError(
+        "Expected a density, a distribution, a dict prior, a histogram or a program, got "
+        f"{type(x).__name__}. {remedy}"
+    )

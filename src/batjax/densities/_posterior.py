@@ -1,0 +1,96 @@
+"""The product of a likelihood and a prior."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.densities._convert import as_density
+from batjax.densities._prior import NamedTupleDist
+from batjax.densities._protocol import Point, VarShape
+from batjax.densities._usercode import call_log_density
+from batjax.errors import ModelError
+
+
+def _with_arrays(data: Any) -> Any:
+    """Tables and lists of numbers as arrays, which is how a likelihood wants to read them."""
+    if hasattr(data, "columns") and hasattr(data, "items"):
+        data = dict(data.items())
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        data = {name: data[name] for name in data.dtype.names}
+    if isinstance(data, Mapping):
+        return {name: _with_arrays(value) for name, value in data.items()}
+    if isinstance(data, list):
+        items = [_with_arrays(item) for item in data]
+        plain = all(isinstance(item, int | float | np.number | list) for item in data)
+        numeric = plain and all(map(is_traceable, items)) and len(set(map(np.shape, items))) < 2
+        return np.asarray(items) if numeric else items
+    if type(data) is tuple:
+        return tuple(map(_with_arrays, data))
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float), np.nan) if data.mask.any() else data.data
+    if hasattr(data, "__array__") and not isinstance(data, jax.Array):
+        array = np.asarray(data)
+        # FITS and ROOT files are big-endian, which JAX refuses.
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    return data
+
+
+def is_traceable(leaf: Any) -> bool:
+    """Whether a piece of data is numeric. Anything else reaches the likelihood as it is."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, int | float | complex | jax.Array)
+
+
+class PosteriorDensity:
+    """The unnormalised posterior: likelihood times prior.
+
+    `log_likelihood(p)` takes the parameters as a dict. With `data` it is called as
+    `log_likelihood(p, data)`, and the numbers in `data` are traced, so that another data set of
+    the same shapes compiles nothing. `prior` is anything `as_density` takes, a posterior too.
+    """
+
+    def __init__(self, log_likelihood: Callable[..., Any], prior: Any, *, data: Any = None) -> None:
+        if not callable(log_likelihood):
+            log_likelihood = getattr(log_likelihood, "logdensity", log_likelihood)
+        if not callable(log_likelihood):
+            raise ModelError(
+                "PosteriorDensity(log_likelihood, prior) needs a function of the parameters "
+                f"first, got {type(log_likelihood).__name__}."
+            )
+        self.log_likelihood = log_likelihood
+        self.prior = as_density(prior)
+        self.data = _with_arrays(data)
+
+    def with_data(self, data: Any) -> "PosteriorDensity":
+        """The same model for another data set."""
+        other = copy.copy(self)
+        other.data = _with_arrays(data)
+        return other
+
+    @property
+    def varshape(self) -> VarShape:
+        return self.prior.varshape
+
+    def logdensity(self, v: Point) -> jax.Array:
+        root = self.prior
+        while isinstance(root, PosteriorDensity):
+            root = root.prior
+        if isinstance(root, NamedTupleDist):
+            v = root._complete(v)
+        log_prior = self.prior.logdensity(v)
+        data = jax.tree.map(lambda x: jnp.asarray(x) if is_traceable(x) else x, self.data)
+        total = log_prior + self._evaluate(v, data)
+        return jnp.where(log_prior == -jnp.inf, -jnp.inf, total)
+
+    def _evaluate(self, v: Point, data: Any) -> jax.Array:
+        extra = () if data is None else (data,)
+        return call_log_density("log-likelihood", self.log_likelihood, v, *extra)
+
+    def __repr__(self) -> str:
+        name = getattr(self.log_likelihood, "__name__", type(self.log_likelihood).__name__)
+        return f"PosteriorDensity({name}, {self.prior!r})"

@@ -1,0 +1,211 @@
+"""Priors: named distributions, constants, and levels that depend on earlier entries."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.densities._layout import UNNAMED, Layout
+from batjax.densities._protocol import Point, Shape, VarShape
+from batjax.densities._usercode import call_user, unknown_name
+from batjax.distributions import Distribution, as_distribution
+from batjax.distributions._convert import is_distribution_like
+from batjax.errors import ModelError
+
+
+@dataclass(frozen=True)
+class _Entry:
+    name: str
+    # A distribution, a constant, or a function of `parents` that gives either.
+    source: Any
+    parents: tuple[str, ...] | None
+    shape: Shape
+    # None if the entry is not random.
+    normal_shape: Shape | None = None
+    discrete: bool = False
+    circular: bool = False
+
+    def resolve(self, earlier: Mapping[str, Any]) -> Any:
+        if self.parents is None:
+            return self.source
+        made = call_user(
+            f"prior of {self.name!r}",
+            lambda arguments: self.source(**arguments),
+            {name: earlier[name] for name in self.parents},
+        )
+        return as_distribution(made) if is_distribution_like(made) else made
+
+
+def _parents(name: str, function: Callable[..., Any], earlier: Mapping[str, Any]) -> list[str]:
+    parents = []
+    for argument in inspect.signature(function).parameters.values():
+        if argument.kind is argument.VAR_KEYWORD:
+            return list(earlier)
+        if argument.name in earlier:
+            parents.append(argument.name)
+        elif argument.default is argument.empty:
+            raise ModelError(
+                f"The arguments of the prior of {name!r} must be entries declared before it, but "
+                f"{unknown_name(argument.name, earlier)}"
+            )
+    return parents
+
+
+def _describe(name: str, source: Any, parents: tuple[str, ...] | None, made: Any) -> _Entry:
+    if isinstance(made, Distribution):
+        support = made.support
+        circular = support.period is not None
+        return _Entry(
+            name, source, parents, made.shape, made.normal_shape, support.discrete, circular
+        )
+    if not isinstance(made, jax.Array) and np.asarray(made).dtype.kind not in "biuf":
+        raise ModelError(
+            f"The prior of {name!r} must be a distribution, a number, an array of numbers, or a "
+            f"function of earlier entries that gives one of these; got {made!r}."
+        )
+    return _Entry(name, source, parents, np.shape(made))
+
+
+def _make_entry(name: str, source: Any, earlier: Mapping[str, _Entry]) -> _Entry:
+    if not isinstance(name, str):
+        raise ModelError(f"The names of a prior must be strings, got {name!r}.")
+    if is_distribution_like(source):
+        source = as_distribution(source)
+    elif isinstance(source, type):
+        raise ModelError(
+            f"The prior of {name!r} is the class {source.__name__}; call it with its parameters."
+        )
+    elif callable(source):
+        return _trace_level(
+            _Entry(name, source, tuple(_parents(name, source, earlier)), ()), earlier
+        )
+    elif isinstance(source, tuple):
+        raise ModelError(
+            f"The prior of {name!r} is the tuple {source!r}. For a range write "
+            "Uniform(lower, upper); for a constant vector, a list or an array."
+        )
+    elif isinstance(source, list) and not any(map(is_distribution_like, source)):
+        source = np.asarray(source)
+    return _describe(name, source, None, source)
+
+
+def _trace_level(level: _Entry, earlier: Mapping[str, _Entry]) -> _Entry:
+    """Learn the shape of a dependent entry without computing anything."""
+    found = []
+
+    def trace() -> None:
+        values: dict[str, Any] = {}
+        for entry in (*earlier.values(), level):
+            made = entry.resolve(values)
+            if entry is level:
+                found.append(_describe(level.name, level.source, level.parents, made))
+            elif entry.normal_shape is None:
+                values[entry.name] = made
+            elif entry.discrete:
+                values[entry.name] = made.from_normal(jnp.zeros(entry.normal_shape))
+            else:
+                values[entry.name] = jnp.zeros(entry.shape)
+
+    jax.eval_shape(trace)
+    return found[0]
+
+
+class NamedTupleDist:
+    """The joint distribution of a dict prior.
+
+    An entry is a distribution, a constant, or a function whose arguments name earlier entries.
+    Such a function gives a distribution (a hierarchical prior) or a value (a derived parameter).
+    """
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        if not entries:
+            raise ModelError("The prior is empty: give at least one parameter.")
+        self._entries: dict[str, _Entry] = {}
+        for name, source in entries.items():
+            self._entries[name] = _make_entry(name, source, self._entries)
+        every = self._entries.values()
+        self._layout = Layout(tuple(self._entries), tuple(entry.shape for entry in every))
+        random = {e.name: e.normal_shape for e in every if e.normal_shape is not None}
+        self._normal_layout = Layout.of(random)
+
+    @property
+    def varshape(self) -> VarShape:
+        return self._layout.varshape
+
+    @property
+    def normal_shape(self) -> Shape:
+        """The shape of the standard-normal vector that maps to one point."""
+        return (self._normal_layout.size,)
+
+    def _walk(self, choose: Callable[[str, Distribution], Any]) -> Point:
+        """Go down the hierarchy, asking `choose` for the value of each random entry."""
+        values: dict[str, Any] = {}
+        for name, entry in self._entries.items():
+            made = entry.resolve(values)
+            values[name] = made if entry.normal_shape is None else choose(name, made)
+        return self._layout.pack(values.values())
+
+    def _visit(
+        self, v: Point, measure: Callable[[Distribution, Any], Any]
+    ) -> tuple[Point, list[Any]]:
+        """`v` with its constants filled in, and a measure of each random entry."""
+        given = v if self._layout.named else {UNNAMED: v}
+        measures = []
+
+        def choose(name: str, distribution: Distribution) -> Any:
+            if not isinstance(given, Mapping) or name not in given:
+                raise ModelError(f"A point must be a dict that has {name!r}, got {given!r}.")
+            value = jnp.asarray(given[name])
+            if value.shape != distribution.shape:
+                raise ModelError(
+                    f"{name!r} must have shape {distribution.shape}, got {value.shape}."
+                )
+            measures.append(measure(distribution, value))
+            return value
+
+        return self._walk(choose), measures
+
+    def _complete(self, v: Point) -> Point:
+        return self._visit(v, lambda distribution, value: None)[0]
+
+    def _log_terms(self, v: Point) -> list[jax.Array]:
+        return self._visit(v, lambda distribution, value: jnp.sum(distribution.logpdf(value)))[1]
+
+    def logdensity(self, v: Point) -> jax.Array:
+        total = jnp.zeros(())
+        for term in self._log_terms(v):
+            # A parent outside its support may give its children invalid parameters.
+            total = jnp.where(total == -jnp.inf, total, total + term)
+        return total
+
+    def from_normal(self, z: Any) -> Point:
+        """The point that one standard-normal vector maps to, level by level."""
+        parts = self._normal_layout.unflatten(z)
+        return self._walk(lambda name, distribution: distribution.from_normal(parts[name]))
+
+    def to_normal(self, v: Point) -> jax.Array:
+        parts = self._visit(v, lambda distribution, value: distribution.to_normal(value))[1]
+        return self._normal_layout.flatten(self._normal_layout.pack(parts), jnp)
+
+    def sample(self, key: jax.Array, shape: int | Shape = ()) -> Point:
+        shape = (shape,) if isinstance(shape, int) else tuple(shape)
+        z = jax.random.normal(key, (math.prod(shape), *self.normal_shape))
+        draws = jax.vmap(lambda row: self._layout.unpack(self.from_normal(row)))(z)
+        return self._layout.pack(draw.reshape(shape + draw.shape[1:]) for draw in draws)
+
+    def __repr__(self) -> str:
+        sources = self._layout.pack(entry.source for entry in self._entries.values())
+        return f"{type(self).__name__}({sources!r})"
+
+
+class DistributionDensity(NamedTupleDist):
+    """One distribution as a density, whose points are plain arrays."""
+
+    def __init__(self, distribution: Any) -> None:
+        super().__init__({UNNAMED: distribution})
+        self._layout = Layout(self._layout.names, self._layout.shapes, named=False)

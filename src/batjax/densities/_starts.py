@@ -1,0 +1,138 @@
+"""Finding points at which a density is finite."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from batjax.densities._space import Space
+from batjax.densities._transforms import PriorToGaussian
+from batjax.errors import ModelError
+from batjax.numerics._staging import Staged, float_dtype
+from batjax.numerics._streams import Stream
+
+_BATCH = 64
+# The tries when none are set: as many as this work buys, within these limits.
+_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e10, 20_000, 200_000
+
+
+class Starts(NamedTuple):
+    position: np.ndarray
+    # What the function gave at each position.
+    values: Any
+    # A warning, if the search met NaN.
+    doubt: str | None = None
+
+
+def nan_message(space: Space, z: np.ndarray, how_often: str) -> str:
+    return (
+        f"The log-density is NaN {how_often}, for example at {space.describe(z)}. Such points "
+        "were treated as impossible. Narrow the prior, or return -jnp.inf there if they are."
+    )
+
+
+def infinity_error(space: Space, z: np.ndarray) -> ModelError:
+    return ModelError(
+        f"The log-density is +inf at {space.describe(z)}, but it must be finite or -inf. Look for "
+        "a division by zero, or a width that the prior lets reach zero."
+    )
+
+
+def _data_hint(function: Staged) -> str:
+    arrays = [x for x in function.fixed if jax.dtypes.issubdtype(x.dtype, np.floating)]
+    if any(np.isnan(np.asarray(array)).any() for array in arrays):
+        return " Its data contains NaN: remove those entries, or mask them."
+    return ""
+
+
+def evaluate(space: Space, function: Staged, z: np.ndarray) -> tuple[Any, np.ndarray]:
+    """What `function` gives for each row, and the log-density, which is its first output."""
+    values = function.map(z.astype(float_dtype()), width=min(function.batch_width, _BATCH))
+    logp = jax.tree.leaves(values)[0]
+    if np.isposinf(logp).any():
+        raise infinity_error(space, z[np.argmax(np.isposinf(logp))])
+    return values, logp
+
+
+def given_starts(space: Space, function: Staged, points: Any) -> Starts:
+    """The user's own start, or list of starts."""
+    several = isinstance(points, list | tuple) and (
+        space.layout.named or np.ndim(points) > len(space.layout.shapes[0])
+    )
+    z = np.array([space.locate(point, "start") for point in (points if several else [points])])
+    if not len(z):
+        raise ModelError("The list of starts is empty.")
+    values, logp = evaluate(space, function, z)
+    for row in np.flatnonzero(~np.isfinite(logp)):
+        raise ModelError(
+            f"The log-density must be finite at the start, but is {logp[row]} at "
+            f"{space.describe(z[row])}.{_data_hint(function)}"
+        )
+    return Starts(z, values)
+
+
+def draw_starts(
+    space: Space, function: Staged, count: int, stream: Stream, max_draws: int | None = None
+) -> Starts:
+    """Up to `count` draws from the prior with a finite log-density; at least one."""
+    limit = max_draws or int(np.clip(_WORK / (function.cost + 1), _FEWEST_DRAWS, _MOST_DRAWS))
+    found: list[Any] = []
+    nfound = ndrawn = nnan = turn = 0
+    nan_example = None
+    while nfound < count and ndrawn < limit:
+        size = min(max(count, min(ndrawn, 4096)), limit - ndrawn)
+        normal = stream.at(turn).normal((size, space.ndim))
+        if turn and not space.has_prior:
+            # Nothing tells the scale of a bare density, so try many around the example point.
+            normal *= 10 ** (16 * stream.at(turn, "scale").uniform((size, 1)) - 12)
+        z = space.from_standard_normal(normal)
+        values, logp = evaluate(space, function, z)
+        finite, nan = np.isfinite(logp), np.isnan(logp)
+        found.append(jax.tree.map(lambda column, rows=finite: column[rows], (z, values)))
+        if nan.any() and nan_example is None:
+            nan_example = z[nan][np.argmin(np.abs(normal[nan]).sum(axis=1))]
+        nfound, nnan, ndrawn, turn = (
+            nfound + finite.sum(),
+            nnan + nan.sum(),
+            ndrawn + size,
+            turn + 1,
+        )
+    where = "draws from the prior" if space.has_prior else "points around the example point"
+    if not nfound and nan_example is not None:
+        raise ModelError(
+            f"The log-density is finite at none of {ndrawn} {where}, and NaN at {nnan} of them, "
+            f"for example at {space.describe(nan_example)}.{_data_hint(function)}"
+        )
+    if not nfound:
+        raise ModelError(
+            f"The log-density is -inf at all {ndrawn} {where}, for example at "
+            f"{space.describe(z[0])}. Check that the prior covers the region that the likelihood "
+            "allows; if that region is tiny, give a start inside it with init=."
+        )
+    position, values = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+    if nan_example is None:
+        return Starts(position, values)
+    return Starts(
+        position, values, nan_message(space, nan_example, f"at {nnan} of {ndrawn} {where}")
+    )
+
+
+def gradient_guides(space: Space, starts: Starts) -> bool:
+    """Whether the gradients at these starts are finite, and are not those of a staircase."""
+    logp, gradient = starts.values
+    if np.isfinite(gradient).all(axis=1).mean() < 0.5:
+        return False
+    if isinstance(space.trafo, PriorToGaussian) and space.has_prior:
+        logp, gradient = logp + 0.5 * (starts.position**2).sum(axis=1), gradient + starts.position
+    tolerance = 1e3 * np.finfo(gradient.dtype).eps
+    flat = np.abs(gradient).max() <= tolerance
+    return not (flat and np.ptp(logp) > tolerance * (1 + space.ndim + np.abs(logp).max()))
+
+
+def has_usable_gradient(space: Space) -> bool:
+    """Judged at a few fixed draws, so that the answer depends on the density alone."""
+    try:
+        starts = draw_starts(space, space.value_and_gradient, 16, Stream.from_seed(0), 256)
+    except ModelError:
+        return space.is_differentiable
+    return gradient_guides(space, starts)

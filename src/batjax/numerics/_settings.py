@@ -1,0 +1,42 @@
+"""Checks of the numbers in an algorithm's settings."""
+
+import math
+from numbers import Real
+from typing import Any
+
+
+def _check(settings: Any, name: str, valid: bool, expected: str) -> None:
+    if not valid:
+        value = getattr(settings, name)
+        raise ValueError(f"{type(settings).__name__}: {name} must be {expected}, got {value!r}.")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def require(settings: Any, *names: str, above: float, below: float = math.inf) -> None:
+    """Each named setting is None or a number strictly between the limits."""
+    for name in names:
+        if (value := getattr(settings, name)) is not None:
+            within = _is_number(value) and above < value and (value < below or below == math.inf)
+            limits = f"above {above}" if below == math.inf else f"between {above} and {below}"
+            _check(settings, name, within, f"a number {limits}")
+
+
+def require_count(settings: Any, *names: str, least: int = 1) -> None:
+    """Each named setting is None or a whole number, and is stored as an int: 1e5 will do."""
+    for name in names:
+        if (value := getattr(settings, name)) is not None:
+            whole = _is_number(value) and least <= value < math.inf and value == int(value)
+            _check(settings, name, whole, f"a whole number of at least {least}")
+            object.__setattr__(settings, name, int(value))
+
+
+def require_kind(settings: Any, name: str, kind: Any, example: str) -> None:
+    """The named setting is an instance of `kind`."""
+    value = getattr(settings, name)
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{type(settings).__name__}: {name} must be an object such as {example}, got {value!r}."
+        )

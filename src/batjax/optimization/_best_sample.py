@@ -1,0 +1,22 @@
+"""The sample of highest density."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from batjax.errors import ModelError
+from batjax.execution import Context
+from batjax.samples import Result, Target
+
+
+@dataclass(frozen=True)
+class MaxDensitySampleSearch:
+    """The sample with the largest `logd`. It needs no density, and is coarse in many dimensions."""
+
+    def findmode(self, target: Target, context: Context) -> Result:
+        samples = target.samples
+        if np.isnan(samples.logd).all():
+            raise ModelError("These samples have no log-densities, so none of them is the best.")
+        row = int(np.nanargmax(samples.logd))
+        info = {"objective": "posterior", "logd": float(samples.logd[row]), "row": row}
+        return Result(samples._point(row), info=info)

@@ -1,0 +1,87 @@
+"""Limited-memory BFGS, on Optax."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.numerics._settings import require_count
+from batjax.numerics._staging import Staged, float_dtype
+from batjax.optimization._objective import Objective
+from batjax.optimization._search import LocalSearch
+
+
+@jax.jit
+def _descend(
+    function: Staged, origin: jax.Array, frame: jax.Array, maxiters: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The best point found, and the evaluations that it took."""
+    import optax
+
+    value_and_gradient = function.bind()
+
+    def evaluate(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value, gradient = value_and_gradient(origin + y @ frame)
+        # A coordinate held at its bound may have any gradient; the frame has none of it.
+        slope = frame @ jnp.where(jnp.isfinite(gradient), gradient, 0.0)
+        return jnp.where(jnp.isfinite(value), -value, jnp.inf), -slope
+
+    @jax.custom_jvp
+    def loss(y: jax.Array) -> jax.Array:
+        return evaluate(y)[0]
+
+    @loss.defjvp
+    def with_slope(ys: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        value, slope = evaluate(*ys)
+        return value, slope @ tangents[0]
+
+    solver = optax.lbfgs(
+        linesearch=optax.scale_by_zoom_linesearch(40, initial_guess_strategy="one")
+    )
+
+    def step(carry: Any) -> Any:
+        y, state, value, slope, _, turns, evaluations = carry
+        update, state = solver.update(slope, state, y, value=value, grad=slope, value_fn=loss)
+        reached, new_slope, info = (optax.tree.get(state, key) for key in ("value", "grad", "info"))
+        better = reached < value
+        y = jnp.where(better, y + update, y)
+        return (
+            y,
+            state,
+            reached,
+            new_slope,
+            better,
+            turns + 1,
+            evaluations + info.num_linesearch_steps,
+        )
+
+    y, zero = jnp.zeros_like(origin), jnp.zeros((), int)
+    start = (y, solver.init(y), *evaluate(y), jnp.array(True), zero, zero)
+    y, *_, evaluations = jax.lax.while_loop(lambda c: c[4] & (c[5] < maxiters), step, start)
+    return origin + y @ frame, evaluations
+
+
+@dataclass(frozen=True, kw_only=True)
+class LBFGS(LocalSearch):
+    """Climbs along the gradient, for at most `maxiters` iterations between checks."""
+
+    __doc__ = f"{__doc__}\n\n{LocalSearch.__doc__}"
+
+    maxiters: int = 1000
+
+    _uses_gradient = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count(self, "maxiters")
+
+    def _ascend(self, objective: Objective, z: np.ndarray, frame: np.ndarray) -> np.ndarray:
+        # Rows of zeros stand for held coordinates, so that one compiled shape serves all.
+        square = np.zeros((len(z), len(z)), float_dtype())
+        square[: len(frame)] = frame
+        arguments = jax.device_put((z.astype(float_dtype()), square, np.int32(self.maxiters)))
+        end, evaluations = jax.device_get(_descend(objective.staged, *arguments))
+        objective.evaluations += int(evaluations)
+        return np.array(end, float)

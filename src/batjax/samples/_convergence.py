@@ -1,0 +1,155 @@
+"""Tests of whether several chains sample one distribution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from batjax.numerics import _weighted
+from batjax.numerics._settings import require
+from batjax.samples._vector import DensitySampleVector
+
+
+class ChainRows(NamedTuple):
+    x: np.ndarray
+    weight: np.ndarray
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The verdict of a convergence test; true if `value` is at most `threshold`."""
+
+    value: float
+    threshold: float
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.value <= self.threshold)
+
+    def __bool__(self) -> bool:
+        return self.converged
+
+
+def chains_of(samples: DensitySampleVector) -> list[ChainRows]:
+    order, places = samples._chain_rows()
+    x, weight = samples._matrix()[order], samples.weight[order]
+    return [ChainRows(x[at], weight[at]) for at in places if weight[at].any()]
+
+
+def _halves(chains: Sequence[ChainRows]) -> list[ChainRows]:
+    """Each chain cut where half of its weight has passed, within a row if need be."""
+    halves = []
+    for x, weight in chains:
+        passed = np.cumsum(weight, dtype=float)
+        first = np.clip(passed[-1] / 2 - (passed - weight), 0, weight)
+        halves += [ChainRows(x[w > 0], w[w > 0]) for w in (first, weight - first)]
+    return halves
+
+
+def _unit_weight(chains: Sequence[ChainRows]) -> float:
+    """The weight of one step: 1 for repeat counts, and the mean weight otherwise."""
+    weight = np.concatenate([chain.weight for chain in chains])
+    return 1.0 if np.all(2 * weight == np.round(2 * weight)) else float(weight.mean())
+
+
+def _length(chains: Sequence[ChainRows]) -> float:
+    return max(2.0, np.mean([chain.weight.sum() for chain in chains]) / _unit_weight(chains))
+
+
+def _variance_ratios(chains: Sequence[ChainRows]) -> np.ndarray:
+    """For each column that varies, the variance between chain means over that within chains."""
+    n = _length(chains)
+    within = np.mean([_weighted.var(*chain) for chain in chains], axis=0) * n / (n - 1)
+    between = _weighted.var([_weighted.mean(*chain) for chain in chains])
+    varies = ~((within == 0) & (between == 0))
+    with np.errstate(divide="ignore"):
+        return between[varies] * len(chains) / (len(chains) - 1) / within[varies]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConvergenceTest:
+    threshold: float = 1.1
+
+    def __post_init__(self) -> None:
+        require(self, "threshold", above=1)
+
+    def _statistic(self, chains: Sequence[ChainRows]) -> float:
+        raise NotImplementedError
+
+    def _judge(self, chains: Sequence[ChainRows]) -> Convergence:
+        """A single chain is compared between its halves. A chain that never moves fails."""
+        if any(stands_still(chain) for chain in chains):
+            return Convergence(np.inf, self.threshold)
+        return Convergence(
+            self._statistic(chains if len(chains) > 1 else _halves(chains)), self.threshold
+        )
+
+
+def stands_still(chain: ChainRows) -> bool:
+    # The ends nearly always differ, which spares a pass over the chain.
+    return bool((chain.x[0] == chain.x[-1]).all() and (chain.x == chain.x[0]).all())
+
+
+@dataclass(frozen=True, kw_only=True)
+class GelmanRubinConvergence(ConvergenceTest):
+    """The largest ratio of pooled to within-chain variance (Gelman and Rubin, 1992)."""
+
+    def _statistic(self, chains: Sequence[ChainRows]) -> float:
+        return float(1 - 1 / _length(chains) + _variance_ratios(chains).max())
+
+
+@dataclass(frozen=True, kw_only=True)
+class BrooksGelmanConvergence(ConvergenceTest):
+    """That ratio along the worst direction in parameter space (Brooks and Gelman, 1998)."""
+
+    def _statistic(self, chains: Sequence[ChainRows]) -> float:
+        n, m = _length(chains), len(chains)
+        means = np.array([_weighted.mean(*chain) for chain in chains])
+        means -= _weighted.mean(means)
+        within = sum(_weighted.cov(*chain) for chain in chains) / m * n / (n - 1)
+        scale = np.sqrt(np.diag(within))
+        if not np.isfinite(scale).all() or means[:, scale == 0].any():
+            return np.inf
+        varies = scale > 0
+        scale, means = scale[varies], means[:, varies]
+        spreads, axes = np.linalg.eigh(within[np.ix_(varies, varies)] / np.outer(scale, scale))
+        # Tied parameters, such as fractions that add up to one, leave directions of no spread.
+        whitened = (means / scale) @ axes / np.sqrt(np.maximum(spreads, 1e-10))
+        largest = np.linalg.norm(whitened, 2) ** 2 / (m - 1)
+        return float(1 - 1 / n + (m + 1) / m * largest)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankNormalizedRhatConvergence(ConvergenceTest):
+    """The largest rank-normalised split R-hat, of values and of their distances from the median.
+
+    After Vehtari et al. (2021). It also sees chains that differ only in width, or in time.
+    """
+
+    threshold: float = 1.01
+
+    def _statistic(self, chains: Sequence[ChainRows]) -> float:
+        return float(np.nanmax(rank_rhat(chains)))
+
+
+def rank_rhat(chains: Sequence[ChainRows]) -> np.ndarray:
+    """The rank-normalised split R-hat of each column; NaN for a constant."""
+    from scipy.special import ndtri
+
+    halves = _halves(chains)
+    weight = np.concatenate([half.weight for half in halves]) / _unit_weight(chains)
+    boundaries = np.cumsum([len(half.x) for half in halves])[:-1]
+
+    def rhat(x: np.ndarray) -> float:
+        _, level = np.unique(x, return_inverse=True)
+        tied = np.bincount(level, weight)
+        score = ndtri((np.cumsum(tied) - tied / 2 + 1 / 8) / (tied.sum() + 1 / 4))[level]
+        parts = zip(np.split(score[:, None], boundaries), halves, strict=True)
+        ratio = _variance_ratios([ChainRows(part, half.weight) for part, half in parts])
+        return np.sqrt(1 - 1 / _length(halves) + ratio[0]) if len(ratio) else np.nan
+
+    columns = np.concatenate([half.x for half in halves]).T
+    return np.array(
+        [np.fmax(rhat(x), rhat(np.abs(x - _weighted.quantile(x, 0.5, weight)))) for x in columns]
+    )

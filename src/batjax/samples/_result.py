@@ -1,0 +1,77 @@
+"""What every verb returns, and what it hands to an algorithm."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+from batjax.densities import AbstractDensity, as_density
+from batjax.densities._space import Space
+from batjax.densities._transforms import Transform
+from batjax.errors import ModelError
+from batjax.samples._vector import DensitySampleVector
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A verb's `result`, with the `algorithm` and `seed` that repeat it and diagnostics in `info`.
+
+    It carries the `density` and any `samples` along, so it can be the target of the next verb.
+    """
+
+    result: Any
+    algorithm: Any = None
+    seed: int | None = None
+    info: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    _: KW_ONLY
+    density: Any = field(default=None, repr=False)
+    samples: DensitySampleVector | None = field(default=None, repr=False)
+
+
+class Target:
+    """The target of a verb as an algorithm sees it: a density, samples, or both."""
+
+    def __init__(self, target: Any) -> None:
+        self.earlier: Result | None = target if isinstance(target, Result) else None
+        # The density as the user gave it, before conversion.
+        self.source: Any = target
+        self._samples: DensitySampleVector | None = None
+        if isinstance(target, Result):
+            held = target.result
+            self.source = target.density
+            self._samples = held if isinstance(held, DensitySampleVector) else target.samples
+        elif isinstance(target, DensitySampleVector):
+            self.source, self._samples = None, target
+
+    @property
+    def has_density(self) -> bool:
+        return self.source is not None
+
+    @property
+    def has_samples(self) -> bool:
+        return self._samples is not None
+
+    @cached_property
+    def density(self) -> AbstractDensity:
+        if self.source is None:
+            raise ModelError(
+                "This algorithm needs a density, but the target has none. Pass the posterior, or "
+                "the whole Result of bat_sample instead of its .result."
+            )
+        return as_density(self.source)
+
+    @property
+    def samples(self) -> DensitySampleVector:
+        if self._samples is None:
+            raise ModelError(
+                f"This needs samples, but got {type(self.source).__name__}. Run bat_sample first, "
+                "and pass its Result."
+            )
+        return self._samples
+
+    def _space(self, trafo: Transform) -> Space:
+        """The density in flat coordinates, with circular seams turned away from any samples."""
+        space = Space(self.density, trafo)
+        if self._samples is None:
+            return space
+        return space.centred_on(self._samples.v, self._samples.weight)

@@ -1,0 +1,179 @@
+"""Weighted samples with their log-densities."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from batjax.densities._layout import UNNAMED, Layout
+from batjax.densities._protocol import Point, VarShape
+from batjax.densities._usercode import unknown_name
+from batjax.errors import ModelError
+from batjax.numerics import _weighted
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How samples came about, for summaries and files."""
+
+    algorithm: Any = None
+    seed: int | None = None
+    warnings: tuple[str, ...] = ()
+    # The range of each circular parameter.
+    periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+
+def _column(name: str, values: Any, length: int, ndim: int | None = None) -> np.ndarray:
+    array = np.asarray(values)
+    if array.shape[:1] != (length,) or ndim not in (None, array.ndim):
+        raise ModelError(
+            f"{name} must have one entry for each of the {length} samples, with the sample axis "
+            f"first, but has shape {array.shape}."
+        )
+    return array
+
+
+class DensitySampleVector:
+    """Samples `v`, the log-density `logd` at each, their `weight`, and further columns in `info`.
+
+    `v` maps names to arrays with the sample axis first, or is one such array. After MCMC, weights
+    are repeat counts, `info["chainid"]` tells the chain, and each chain's rows are in order.
+    Every statistic honours the weights, of which only the ratios matter. `logd` is NaN, or None
+    as a whole, where it is not known.
+    """
+
+    def __init__(
+        self,
+        v: Point,
+        logd: ArrayLike | None,
+        weight: ArrayLike | None = None,
+        info: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        named = isinstance(v, Mapping)
+        entries = dict(v) if named else {UNNAMED: v}
+        shape = np.shape(next(iter(entries.values()))) if entries else ()
+        if not shape or not shape[0]:
+            raise ModelError("v must hold at least one sample, with the sample axis first.")
+        count = shape[0]
+        self._entries = {name: _column(f"v[{name!r}]", x, count) for name, x in entries.items()}
+        self.v: Point = self._entries if named else self._entries[UNNAMED]
+        logd = np.full(count, np.nan) if logd is None else np.asarray(logd, float)
+        self.logd = _column("logd", logd, count, 1)
+        self.weight = _column("weight", np.ones(count, int) if weight is None else weight, count, 1)
+        w = self.weight
+        if w.dtype.kind not in "iuf" or not (np.isfinite(w).all() and w.min() >= 0 and w.any()):
+            raise ModelError("Weights must be finite numbers, none negative and not all zero.")
+        self.info = {name: _column(f"info[{name!r}]", x, count) for name, x in (info or {}).items()}
+        self._origin = Origin()
+
+    def __len__(self) -> int:
+        return len(self.logd)
+
+    def __getitem__(self, rows: Any) -> "DensitySampleVector":
+        """Some of the rows, by a slice, a mask or indices."""
+        if isinstance(rows, str):
+            raise TypeError(f"Samples are indexed by row; for a parameter, write .v[{rows!r}].")
+        rows = [rows] if isinstance(rows, int | np.integer) else rows
+        chosen = {name: x[rows] for name, x in self._entries.items()}
+        return DensitySampleVector(
+            chosen if isinstance(self.v, dict) else chosen[UNNAMED],
+            self.logd[rows],
+            self.weight[rows],
+            {name: x[rows] for name, x in self.info.items()},
+        )._with_origin(self._origin)
+
+    def __repr__(self) -> str:
+        return f"DensitySampleVector({len(self)} samples, varshape={self.varshape})"
+
+    @property
+    def varshape(self) -> VarShape:
+        shapes = {name: x.shape[1:] for name, x in self._entries.items()}
+        return shapes if isinstance(self.v, dict) else shapes[UNNAMED]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """One label for each number in a sample, such as "B[0]": the rows of `cov()`."""
+        return self._layout.labels
+
+    def mean(self) -> Point:
+        return self._located(_weighted.mean)
+
+    def var(self) -> Point:
+        return self._each(_weighted.var)
+
+    def std(self) -> Point:
+        return self._each(lambda x, weight: np.sqrt(_weighted.var(x, weight)))
+
+    def quantile(self, q: ArrayLike) -> Point:
+        """Quantiles at one level or several; several give a leading axis."""
+        return self._located(lambda x, weight: _weighted.quantile(x, q, weight))
+
+    def cov(self) -> np.ndarray:
+        """The covariance matrix of all numbers in a sample, in the order of `labels`."""
+        return _weighted.cov(self._matrix(), self.weight)
+
+    def _with_origin(self, origin: Origin) -> "DensitySampleVector":
+        other = copy.copy(self)
+        other._origin = origin
+        return other
+
+    @property
+    def _layout(self) -> Layout:
+        """The numeric entries; a program's samples may hold other things as well."""
+        numeric = [name for name, x in self._entries.items() if x.dtype.kind in "biuf"]
+        if not numeric:
+            raise ModelError(f"Statistics need numbers, but {list(self._entries)} hold none.")
+        return Layout.of(self.varshape).select(numeric)
+
+    def _values(self, name: str) -> np.ndarray:
+        """One entry as floats; a circular one is cut open opposite its bulk, not at its seam."""
+        values = np.asarray(self._entries[name], float)
+        if name not in self._origin.periodic:
+            return values
+        lower, upper = self._origin.periodic[name]
+        values = _weighted.unwrap(values, upper - lower, self.weight)
+        centre = _weighted.mean(values, self.weight)
+        return values + (self._wrap(name, centre) - centre)
+
+    def _wrap(self, name: str, values: Any) -> Any:
+        if name not in self._origin.periodic:
+            return values
+        lower, upper = self._origin.periodic[name]
+        return lower + np.mod(values - lower, upper - lower)
+
+    def _scalar(self, label: str) -> np.ndarray:
+        """The values of one number, by its label."""
+        layout = self._layout
+        for name, at in layout.slices.items():
+            if label in layout.labels[at]:
+                return self._values(name).reshape(len(self), -1)[:, layout.labels[at].index(label)]
+        raise ModelError(unknown_name(label, layout.labels))
+
+    def _matrix(self) -> np.ndarray:
+        return self._layout.flatten(self._each(lambda x, weight: x))
+
+    def _each(self, statistic: Callable[[np.ndarray, np.ndarray], Any]) -> Point:
+        layout = self._layout
+        return layout.pack(statistic(self._values(name), self.weight)[()] for name in layout.names)
+
+    def _located(self, statistic: Callable[[np.ndarray, np.ndarray], Any]) -> Point:
+        """As `_each`, for a statistic that is a position and so belongs in a circular range."""
+        layout = self._layout
+        return layout.pack(map(self._wrap, layout.names, layout.unpack(self._each(statistic))))
+
+    def _point(self, row: int) -> Point:
+        return Layout.of(self.varshape).pack(copy.copy(x[row]) for x in self._entries.values())
+
+    def _chain_rows(self) -> tuple[np.ndarray | slice, list[slice]]:
+        """An order that puts the rows of each chain together, and each chain's place in it."""
+        chain = self.info.get("chainid")
+        if chain is None:
+            return slice(None), [slice(0, len(self))]
+        order = slice(None) if np.all(chain[1:] >= chain[:-1]) else np.argsort(chain, kind="stable")
+        chain = chain[order]
+        ends = [0, *(np.flatnonzero(chain[1:] != chain[:-1]) + 1), len(self)]
+        return order, [slice(start, stop) for start, stop in pairwise(ends)]

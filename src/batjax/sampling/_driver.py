@@ -1,0 +1,135 @@
+"""The one MCMC driver: starts, burn-in and sampling, for any kernel."""
+
+import time
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from batjax.densities._space import Space
+from batjax.densities._starts import gradient_guides
+from batjax.errors import ModelError
+from batjax.execution import Context
+from batjax.numerics._staging import float_dtype
+from batjax.samples import DensitySampleVector
+from batjax.sampling import _findings, _sizing
+from batjax.sampling._burnin import Burnin, first_tuning
+from batjax.sampling._engine import Engine
+from batjax.sampling._findings import Finding
+from batjax.sampling._production import Goal, Production
+
+if TYPE_CHECKING:
+    from batjax.sampling._mcmc import MCMCSampling
+
+# How long the host may be out of touch: progress, Ctrl-C and time limits wait for a round.
+_ROUND_SECONDS = 0.25
+# Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
+_SCOUTING_CYCLES = 4
+
+
+class UnusableGradientError(ModelError):
+    """The gradient exists, but cannot guide a chain."""
+
+
+class Outcome(NamedTuple):
+    samples: DensitySampleVector
+    info: dict[str, Any]
+    findings: list[Finding]
+    # Whether a clock ended the sampling.
+    timed_out: bool
+
+
+class Driver:
+    """Runs `settings`, whose kernel and chain count are resolved, on `space`."""
+
+    def __init__(self, settings: "MCMCSampling", space: Space, context: Context) -> None:
+        assert settings.mcalg
+        assert settings.nchains
+        self._settings, self._context, self._nchains = settings, context, settings.nchains
+        target = Engine(settings.mcalg, space, 1).target
+        width = _sizing.group_width(settings.mcalg, target, settings.nchains)
+        self._engine = Engine(settings.mcalg, space, width)
+        self._nstarts = max(
+            settings.nchains, settings.init.nstarts or _sizing.default_nstarts(target)
+        )
+        self._round_steps = 1
+        self._doubts: list[Finding] = []
+
+    def run(self, deadline: float, *, tentative: bool) -> Outcome:
+        """A `tentative` run gives up early if another kernel should take over."""
+        settings, context = self._settings, self._context
+        if self._engine.space.has_seams:
+            self._turn_seams(deadline)
+        burnin = self._start("burn-in", picky=tentative)
+        burnin_deadline = min(deadline, time.monotonic() + (settings.burnin.max_time or np.inf))
+        while not burnin.done:
+            self._advance(burnin)
+            context.progress("burn-in", burnin.steps_taken, note=f"(cycle {burnin.cycle})")
+            if not burnin.done and time.monotonic() > burnin_deadline:
+                burnin.amiss = f"its time was up while {burnin.amiss}"
+                burnin.finish()
+        findings = [*self._doubts, *_findings.burnin_findings(burnin)]
+        goal = Goal(settings.nsteps, settings.target_ess, settings.thin, settings.convergence)
+        if burnin.amiss and (settings.strict or tentative or not settings.nsteps):
+            # No ESS can be promised now, and a short stretch is enough to look at.
+            goal = Goal(
+                min(settings.nsteps or burnin.length, burnin.length), None, goal.thin, goal.test
+            )
+        run = Production(self._engine, goal, context._stream.at("sampling"), context._workers)
+        run.start(burnin.chains, burnin.tuning, self._nchains)
+        timed_out = False
+        while not run.done and not timed_out:
+            pause = run.length
+            self._advance(run)
+            context.progress("sampling", run.step, run.length, "steps of each chain")
+            if tentative and run.step == pause and _findings.divergence_finding(run):
+                break
+            timed_out = not run.done and time.monotonic() > deadline
+        if timed_out:
+            run.measure()
+        findings += _findings.sample_findings(self._engine.space, run)
+        info = _findings.diagnostics(burnin, run) | {"stalled": run.stalled}
+        return Outcome(run.samples, info, findings, timed_out)
+
+    def _start(self, purpose: str, *, picky: bool = False) -> Burnin:
+        engine, settings, context = self._engine, self._settings, self._context
+        space, workers = engine.space, context._workers
+        context.progress("burn-in", 0, note="(compiling)")
+        # Compilation is most of a short fit, so its parts run side by side.
+        compiling = workers.in_background(engine.compile_loop, first_tuning(engine))
+        engine.compile_noise()
+        starts = settings.init._find(
+            space, engine.target, self._nstarts, context._stream.at("starts")
+        )
+        if engine.kernel._uses_gradient:
+            finite = np.isfinite(starts.values[1]).all(axis=1)
+            if not finite.any() or (picky and not gradient_guides(space, starts)):
+                raise UnusableGradientError(
+                    f"The gradient of the log-density is {starts.values[1][0]} at "
+                    f"{space.describe(starts.position[0])}, where its value is finite. Often both "
+                    "branches of a jnp.where are to blame: keep each of them free of NaN, or use "
+                    "MetropolisHastings()."
+                )
+        self._doubts = [Finding(starts.doubt)] if starts.doubt else []
+        workers.in_background(space.points, starts.position[:1].astype(float_dtype()))
+        compiling.result()
+        burnin = Burnin(engine, settings.burnin, settings.convergence, context._stream.at(purpose))
+        burnin.start(starts, max(self._nstarts, len(starts.position)))
+        return burnin
+
+    def _turn_seams(self, deadline: float) -> None:
+        scout = self._start("scouting")
+        while not scout.done and scout.cycle < _SCOUTING_CYCLES and time.monotonic() < deadline:
+            self._advance(scout)
+        space = self._engine.space
+        space = space.centred_on(space.points(scout.chains.state.position)[0])
+        self._engine = Engine(self._engine.kernel, space, self._engine.width)
+
+    def _advance(self, phase: Burnin | Production) -> None:
+        """One round. The clock sets its length, which has no effect on the samples."""
+        request = phase.request()
+        request = request._replace(stop=min(request.stop, request.start + self._round_steps))
+        began = time.monotonic()
+        segment = self._engine.run(request, self._context._workers)
+        seconds, steps = time.monotonic() - began, request.stop - request.start
+        self._round_steps = max(1, int(steps * min(_ROUND_SECONDS / (seconds + 1e-6), 50)))
+        phase.absorb(request, segment)

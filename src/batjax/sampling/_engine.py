@@ -1,0 +1,140 @@
+"""Spreading chains over workers in groups of one fixed width."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from batjax.densities import PriorToGaussian
+from batjax.densities._space import Space
+from batjax.execution._workers import Workers
+from batjax.numerics._staging import Staged, float_dtype
+from batjax.sampling._kernel import Kernel, State, Tuning
+from batjax.sampling._loop import Chains, Controls, advance, draw_noise
+from batjax.sampling._records import Fault, Note
+
+# In prior standard deviations: a step this much further out has a prior factor below e^-18.
+_REACH = 6.0
+_BUFFER_SIZE = 2**16
+
+
+class Request(NamedTuple):
+    """Steps `start` to `stop` of some chains, of which every `thin`-th is to be recorded."""
+
+    chains: Chains
+    keys: np.ndarray
+    tuning: Tuning
+    start: int
+    stop: int
+    gain: float
+    thin: int
+    with_gradients: bool
+
+
+class Totals(NamedTuple):
+    """For each chain, counts over all steps, recorded or not."""
+
+    moves: Any
+    evaluations: Any
+    faults: Any
+
+    def __add__(self, other: Any) -> "Totals":
+        return Totals(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Segment(NamedTuple):
+    chains: Chains
+    totals: Totals
+    # (chain, step, column)
+    records: np.ndarray
+
+
+def to_device(tree: Any) -> Any:
+    """Arrays of exactly the types that the loop was compiled for."""
+
+    def typed(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(float_dtype() if array.dtype.kind == "f" else np.int32, copy=False)
+
+    return jax.device_put(jax.tree.map(typed, tree))
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """A kernel on a target. The results depend on `width`, but on no count of threads."""
+
+    kernel: Kernel
+    space: Space
+    width: int
+
+    @property
+    def target(self) -> Staged:
+        return self.space.value_and_gradient if self.kernel._uses_gradient else self.space.value
+
+    @property
+    def rows(self) -> int:
+        """The steps in one buffer. Buffers begin at multiples of it, wherever a request does."""
+        return 1 << int(
+            np.log2(np.clip(_BUFFER_SIZE / self.width / (self.space.ndim + 4), 8, 1024))
+        )
+
+    @property
+    def reach(self) -> float:
+        gaussian = self.space.has_prior and isinstance(self.space.trafo, PriorToGaussian)
+        return _REACH if gaussian else np.inf
+
+    def compile_loop(self, tuning: Tuning) -> None:
+        """Compile ahead by taking no steps, so that this can overlap with other work."""
+        ndim, chain = self.space.ndim, np.zeros(self.width)
+        vector = np.zeros((self.width, ndim))
+        gradient = vector if self.kernel._uses_gradient else vector[:, :0]
+        chains = Chains(State(vector, chain, gradient), chain, vector)
+        shapes = draw_noise.eval_shape(self.kernel, ndim, self.rows, *self._blank_keys())
+        noise = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+        tuning, chains, controls = to_device((tuning, chains, Controls(0, 0, 0, 0.0, 0.0)))
+        advance(self.kernel, self.target, tuning, chains, noise, controls)
+
+    def compile_noise(self) -> None:
+        draw_noise(self.kernel, self.space.ndim, self.rows, *self._blank_keys())
+
+    def _blank_keys(self) -> tuple[jax.Array, jax.Array]:
+        return jax.device_put((np.zeros((self.width, 2), np.uint32), np.int32(0)))
+
+    def run(self, request: Request, workers: Workers) -> Segment:
+        count = len(request.keys)
+        groups = []
+        for first in range(0, count, self.width):
+            # The last group is filled up with copies, which are dropped again.
+            members = np.minimum(np.arange(first, first + self.width), count - 1)
+            chains, keys = jax.tree.map(lambda x, m=members: x[m], (request.chains, request.keys))
+            groups.append(request._replace(chains=chains, keys=keys))
+        segments = workers.map(Engine._run_group, self, groups)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *segments)
+
+    def _run_group(self, request: Request) -> Segment:
+        ndim, rows = self.space.ndim, self.rows
+        tuning, chains = to_device((request.tuning, request.chains))
+        keys = jax.device_put(request.keys)
+        columns = None if request.with_gradients else len(Note) + ndim
+        totals, kept = Totals(0, 0, 0), []
+        for offset in range(request.start // rows * rows, request.stop, rows):
+            first, end = max(request.start - offset, 0), min(request.stop - offset, rows)
+            controls = to_device(Controls(offset, first, end, request.gain, self.reach))
+            noise = draw_noise(self.kernel, ndim, rows, keys, controls.offset)
+            chains, buffer = advance(self.kernel, self.target, tuning, chains, noise, controls)
+            records = jax.device_get(buffer)[first:end]
+            totals += _count(records)
+            kept.append(records[-(offset + first) % request.thin :: request.thin, :, :columns])
+        return Segment(jax.device_get(chains), totals, np.concatenate(kept).swapaxes(0, 1))
+
+
+def _count(records: np.ndarray) -> Totals:
+    fault = records[..., Note.FAULT]
+    faults = np.zeros((fault.shape[1], len(Fault)), int)
+    steps, chains = np.nonzero(fault)
+    np.add.at(faults, (chains, fault[steps, chains].astype(int)), 1)
+    moves, evaluations = (
+        records[..., n].sum(0).astype(int) for n in (Note.MOVED, Note.EVALUATIONS)
+    )
+    return Totals(moves, evaluations, faults)

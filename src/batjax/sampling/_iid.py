@@ -1,0 +1,36 @@
+"""Independent draws from a prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from batjax.densities import PriorToGaussian
+from batjax.densities._space import Space
+from batjax.errors import ModelError
+from batjax.execution import Context
+from batjax.numerics._settings import require_count
+from batjax.numerics._staging import float_dtype
+from batjax.samples import DensitySampleVector, Result, Target
+from batjax.samples._vector import Origin
+
+
+@dataclass(frozen=True, kw_only=True)
+class IIDSampling:
+    """`nsamples` independent draws from a distribution or a dict prior."""
+
+    nsamples: int = 100_000
+
+    def __post_init__(self) -> None:
+        require_count(self, "nsamples")
+
+    def sample(self, target: Target, context: Context) -> Result:
+        space = Space(target.density, PriorToGaussian())
+        if space.has_likelihood:
+            raise ModelError(
+                f"IIDSampling needs a distribution or a dict prior, got {target.density!r}. Use "
+                "MCMCSampling(), or sample posterior.prior."
+            )
+        z = context._stream.at("draws").normal((self.nsamples, space.ndim)).astype(float_dtype())
+        v, shift = space.points(z)
+        logd = shift - 0.5 * ((z**2).sum(axis=1) + space.ndim * np.log(2 * np.pi))
+        return Result(DensitySampleVector(v, logd)._with_origin(Origin(periodic=space.periodic)))

@@ -1,0 +1,106 @@
+"""The one compiled loop that advances a group of chains, in burn-in and afterwards."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from batjax.numerics._staging import Staged
+from batjax.numerics._streams import as_key
+from batjax.sampling._kernel import Kernel, State, Step, Tuning
+from batjax.sampling._records import Fault, Note
+
+
+class Chains(NamedTuple):
+    state: State
+    log_step: Any
+    # The latest point at which the log-density was NaN or +inf.
+    suspect: Any
+
+
+class Controls(NamedTuple):
+    """Arguments, so that no change of them compiles anything."""
+
+    # The step that row 0 of the buffers stands for, and the rows to fill.
+    offset: Any
+    first_row: Any
+    end_row: Any
+    # How strongly each step corrects the step size; zero after burn-in.
+    gain: Any
+    # A coordinate that grows by more than this in one step has left the prior far behind.
+    reach: Any
+
+
+@partial(jax.jit, static_argnames=("kernel", "ndim", "rows"))
+def draw_noise(kernel: Kernel, ndim: int, rows: int, keys: jax.Array, offset: jax.Array) -> Any:
+    """The noise of `rows` steps for each chain, which is faster at once than step by step.
+
+    Different Philox keys give independent streams, so a step's key is its chain's key with the
+    step number mixed into one word.
+    """
+
+    def of_step(step: jax.Array) -> Any:
+        words = keys ^ jnp.stack([step, jnp.zeros_like(step)])
+        return jax.vmap(lambda key: kernel._noise(key, ndim))(as_key(words))
+
+    return jax.vmap(of_step)(offset.astype(jnp.uint32) + jnp.arange(rows, dtype=jnp.uint32))
+
+
+def _fault(kernel: Kernel, step: Step, origin: jax.Array, reach: jax.Array) -> jax.Array:
+    undefined = ~(step.probe_logp < jnp.inf)
+    near = jnp.max(jnp.abs(step.probe) - jnp.abs(origin)) < reach
+    # Far out, transforms saturate and any likelihood may overflow. That is no fault of the model.
+    overshot = ~jnp.isfinite(step.probe_logp) & ~near & kernel._uses_gradient
+    fault = jnp.where(step.saturated, Fault.SATURATION.value, Fault.NONE.value)
+    kind = jnp.where(jnp.isnan(step.probe_logp), Fault.NAN.value, Fault.INFINITY.value)
+    fault = jnp.where(undefined & near, kind, fault)
+    return jnp.where(step.divergent | overshot, Fault.DIVERGENCE.value, fault)
+
+
+@partial(jax.jit, static_argnames="kernel")
+def advance(
+    kernel: Kernel, target: Staged, tuning: Tuning, chains: Chains, noise: Any, controls: Controls
+) -> tuple[Chains, jax.Array]:
+    """The chains after the steps that `controls` names, and a record of each step."""
+    density = target.bind()
+    rows, width = jax.tree.leaves(noise)[0].shape[:2]
+
+    def step_one(chain: Chains, noise: Any, length: jax.Array) -> tuple[Chains, jax.Array]:
+        step = kernel._step(density, tuning, chain.state, jnp.exp(chain.log_step), (noise, length))
+        fault = _fault(kernel, step, chain.state.position, controls.reach)
+        notes = {
+            Note.LOGP: step.state.logp,
+            Note.MOVED: step.moved,
+            Note.ACCEPTANCE: step.acceptance,
+            Note.FAULT: fault,
+            Note.EVALUATIONS: step.evaluations,
+            Note.ENERGY: step.energy,
+            Note.LOG_STEP: chain.log_step,
+        }
+        head = [jnp.asarray(notes[note], float)[None] for note in Note]
+        log_step = chain.log_step + controls.gain * (step.acceptance - tuning.target_acceptance)
+        suspect = jnp.where(fault >= Fault.NAN.value, step.probe, chain.suspect)
+        record = jnp.concatenate([*head, step.state.position, step.state.gradient])
+        return Chains(step.state, log_step, suspect), record
+
+    def step_all(row: jax.Array, carry: tuple[Chains, jax.Array]) -> tuple[Chains, jax.Array]:
+        chains, records = carry
+        inputs = (
+            chains,
+            jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, row, 0, False), noise),
+        )
+        phase = jax.lax.rem(controls.offset + row, jnp.int32(len(tuning.lengths)))
+        length = jax.lax.dynamic_index_in_dim(tuning.lengths, phase, 0, False)
+        if width == 1:
+            # Under `vmap`, both sides of every branch would run.
+            chain, its_noise = jax.tree.map(lambda x: x[0], inputs)
+            outputs = step_one(chain, its_noise, length)
+            chains, record = jax.tree.map(lambda x: x[None], outputs)
+        else:
+            chains, record = jax.vmap(step_one, (0, 0, None))(*inputs, length)
+        return chains, jax.lax.dynamic_update_index_in_dim(records, record, row, 0)
+
+    columns = len(Note) + chains.state.position.shape[1] + chains.state.gradient.shape[1]
+    start = chains, jnp.zeros((rows, width, columns))
+    return jax.lax.fori_loop(controls.first_row, controls.end_row, step_all, start)

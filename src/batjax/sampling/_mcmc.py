@@ -1,0 +1,138 @@
+"""The settings of an MCMC run, and the choice of its kernel."""
+
+import time
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from batjax.densities import PriorToGaussian
+from batjax.densities._space import Space
+from batjax.densities._starts import evaluate
+from batjax.densities._transforms import Transform
+from batjax.errors import ModelError
+from batjax.execution import Context
+from batjax.numerics._settings import require, require_count, require_kind
+from batjax.samples import BrooksGelmanConvergence, DensitySampleVector, Result, Target
+from batjax.samples._convergence import ConvergenceTest
+from batjax.sampling import _sizing
+from batjax.sampling._burnin import MCMCBurnin
+from batjax.sampling._driver import Driver, Outcome, UnusableGradientError
+from batjax.sampling._engine import Engine
+from batjax.sampling._findings import Finding
+from batjax.sampling._init import MCMCInit
+from batjax.sampling._kernel import Kernel
+from batjax.sampling._lockstep import LockstepHMC
+from batjax.sampling._metropolis import MetropolisHastings
+from batjax.sampling._nuts import HamiltonianMC
+
+
+@dataclass(frozen=True)
+class MCMCSampling:
+    """Markov chain Monte Carlo with the kernel `mcalg`.
+
+    By default that is `LockstepHMC()`; `HamiltonianMC()` takes over if its diagnostics fail, and
+    `MetropolisHastings()` if there is no usable gradient. The result records the kernel used.
+
+    After burn-in each of `nchains` chains takes `nsteps` steps, of which every `thin`-th is kept.
+    With `target_ess`, sampling goes on until the mean and the variance of every parameter have
+    that effective sample size, and `nsteps` is only a limit. With neither, the target is 10,000,
+    or 2,000 for a costly density. `max_time` limits the whole run, in seconds.
+
+    `init` is a start, a list of starts, or an `MCMCInit`. `convergence` judges burn-in and the
+    final samples. A failed check raises a `ConvergenceError`, or warns if `strict` is false.
+    """
+
+    mcalg: Kernel | None = None
+    _: KW_ONLY
+    nchains: int | None = None
+    nsteps: int | None = None
+    target_ess: float | None = None
+    max_time: float | None = None
+    thin: int = 1
+    trafo: Transform = field(default_factory=PriorToGaussian)
+    init: Any = field(default_factory=MCMCInit)
+    burnin: MCMCBurnin = field(default_factory=MCMCBurnin)
+    convergence: ConvergenceTest = field(default_factory=BrooksGelmanConvergence)
+    strict: bool = True
+
+    def __post_init__(self) -> None:
+        require_count(self, "nchains", "nsteps", "thin")
+        require(self, "target_ess", "max_time", above=0)
+        require_kind(self, "mcalg", Kernel | None, "MetropolisHastings()")
+        require_kind(self, "trafo", Transform, "PriorToGaussian()")
+        require_kind(self, "burnin", MCMCBurnin, "MCMCBurnin(max_cycles=50)")
+        require_kind(self, "convergence", ConvergenceTest, "BrooksGelmanConvergence()")
+        if not isinstance(self.init, MCMCInit):
+            object.__setattr__(self, "init", MCMCInit(points=self.init))
+
+    def sample(self, target: Target, context: Context) -> Result:
+        deadline = time.monotonic() + (self.max_time or np.inf)
+        space = Space(target.density, self.trafo)
+        if not space.ndim:
+            return Result(_only_point(space))
+        settings, outcome = self._run(space, context, deadline)
+        for finding in outcome.findings:
+            context.report(finding.message, fatal=finding.fatal and self.strict)
+        if outcome.timed_out:
+            # What repeats this run is its number of steps, not its time.
+            settings = replace(
+                settings, nsteps=outcome.info["nsteps"], target_ess=None, max_time=None
+            )
+        return Result(outcome.samples, settings, info=outcome.info)
+
+    def _run(
+        self, space: Space, context: Context, deadline: float
+    ) -> tuple["MCMCSampling", Outcome]:
+        """Each kernel starts afresh, so that the recorded one alone gives the same samples."""
+
+        def attempt(kernel: Kernel, tentative: bool = False) -> tuple["MCMCSampling", Outcome]:
+            settings = self._resolved(kernel, space)
+            outcome = Driver(settings, space, context).run(deadline, tentative=tentative)
+            if not any(finding.fatal for finding in outcome.findings):
+                outcome.findings.extend(self._shortfall(settings, outcome))
+            return settings, outcome
+
+        if self.mcalg:
+            return attempt(self.mcalg)
+        if not space.is_differentiable:
+            return attempt(MetropolisHastings())
+        try:
+            settings, outcome = attempt(LockstepHMC(), tentative=True)
+        except UnusableGradientError:
+            return attempt(MetropolisHastings())
+        if time.monotonic() < deadline and any(f.blames_kernel for f in outcome.findings):
+            return attempt(HamiltonianMC(target_acceptance=0.9))
+        return settings, outcome
+
+    def _resolved(self, kernel: Kernel, space: Space) -> "MCMCSampling":
+        target = Engine(kernel, space, 1).target
+        ess = self.target_ess or (None if self.nsteps else _sizing.default_ess(target))
+        nchains = self.nchains or _sizing.default_nchains(kernel, target, ess)
+        return replace(self, mcalg=kernel, nchains=nchains, target_ess=ess)
+
+    def _shortfall(self, settings: "MCMCSampling", outcome: Outcome) -> list[Finding]:
+        ess, steps = outcome.info["ess"], outcome.info["nsteps"]
+        if settings.target_ess and ess < settings.target_ess:
+            cause = "max_time was up" if outcome.timed_out else "nsteps was reached"
+            if outcome.info["stalled"]:
+                cause = "it had stopped growing or memory was running out (see thin)"
+            message = (
+                f"The effective sample size is {ess:.0f}, short of {settings.target_ess:.0f}, "
+                f"when sampling ended after {steps} steps because {cause}."
+            )
+            return [Finding(message, self.target_ess is not None, outcome.info["stalled"])]
+        if outcome.timed_out:
+            return [Finding(f"max_time was up after {steps} steps of each chain.")]
+        return []
+
+
+def _only_point(space: Space) -> DensitySampleVector:
+    """The posterior of a model whose parameters are all constant."""
+    nowhere = np.zeros((1, 0))
+    logd = evaluate(space, space.value, nowhere)[1]
+    if not np.isfinite(logd[0]):
+        raise ModelError(
+            f"The log-density is {logd[0]} at the only point, {space.describe(nowhere[0])}."
+        )
+    return DensitySampleVector(space.points(nowhere)[0], logd, info={"chainid": np.zeros(1, int)})

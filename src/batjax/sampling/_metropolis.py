@@ -1,0 +1,81 @@
+"""Metropolis-Hastings with an adapted multivariate Student-t proposal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.numerics._settings import require_count
+from batjax.sampling._kernel import (
+    PATTERN,
+    Kernel,
+    State,
+    Step,
+    Tuning,
+    displace,
+    metropolis,
+    to_uniform,
+)
+from batjax.sampling._metric import Update, covariance_update
+from batjax.sampling._records import Cycle, Note
+
+
+@dataclass(frozen=True, kw_only=True)
+class MetropolisHastings(Kernel):
+    """A random walk that needs no gradient.
+
+    The proposal is a Student-t with `df` degrees of freedom. Burn-in adapts its covariance, and
+    its scale until the acceptance rate lies within `acceptance`.
+    """
+
+    df: int = 4
+    acceptance: tuple[float, float] = (0.15, 0.35)
+
+    _uses_gradient = False
+    _counts_repeats = True
+
+    def __post_init__(self) -> None:
+        require_count(self, "df")
+        limits = tuple(np.ravel(self.acceptance).tolist())
+        if len(limits) != 2 or not 0 < limits[0] < limits[1] < 1:
+            raise ValueError(
+                "MetropolisHastings: acceptance must be (lowest, highest), both between 0 and 1, "
+                f"got {self.acceptance!r}."
+            )
+        object.__setattr__(self, "acceptance", limits)
+
+    def _noise(self, key: jax.Array, ndim: int) -> Any:
+        normal = jax.random.normal(key, (ndim + self.df + 1,))
+        return normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:-1] ** 2)), to_uniform(normal[-1])
+
+    def _step(
+        self, density: Callable[..., Any], tuning: Tuning, state: State, size: Any, inputs: Any
+    ) -> Step:
+        (direction, u), _ = inputs
+        position = state.position + size * displace(tuning.factor, direction)
+        new = State(position, density(position), state.gradient)
+        return Step(*metropolis(state, new, new.logp - state.logp, u), position, new.logp)
+
+    def _first_tuning(self, factor: np.ndarray) -> Tuning:
+        # The best rate falls from 0.44 in one dimension to 0.234 in many.
+        lowest, highest = self.acceptance
+        target = lowest + (highest - lowest) * (0.45 + 0.3 / len(factor))
+        return Tuning(factor, target, np.ones(PATTERN, np.int32))
+
+    def _natural_step(self, ndim: int) -> float:
+        return 2.38 / np.sqrt(ndim)
+
+    def _cycle_length(self, cycle: int, ndim: int) -> int:
+        return int((60 + 15 * ndim) * min(1.35**cycle, 100))
+
+    def _metric_update(self, cycle: Cycle) -> Update:
+        return covariance_update(cycle, cycle[Note.MOVED].sum() * cycle.thin / cycle.ndim)
+
+    def _retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
+        rate = cycle[Note.ACCEPTANCE].mean()
+        if self.acceptance[0] <= rate <= self.acceptance[1]:
+            return tuning, None
+        return tuning, f"the acceptance rate is {rate:.2f}, outside {self.acceptance}"

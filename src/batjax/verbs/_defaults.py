@@ -1,0 +1,55 @@
+"""Which algorithm each verb uses when it is given none. These may improve between releases."""
+
+from collections.abc import Callable
+from typing import Any
+
+from batjax.densities import PriorToGaussian
+from batjax.densities._model import Model
+from batjax.densities._starts import has_usable_gradient
+from batjax.optimization import LBFGS, MaxDensitySampleSearch, NelderMead
+from batjax.samples import (
+    BinnedModeEstimator,
+    BrooksGelmanConvergence,
+    GeyerESS,
+    SampleMedianEstimator,
+    Target,
+)
+from batjax.sampling import IIDSampling, MCMCInit, MCMCSampling, OrderedResampling
+
+
+def _sampler(target: Target) -> Any:
+    if target.has_samples:
+        return OrderedResampling()
+    return MCMCSampling() if Model(target.density).has_likelihood else IIDSampling()
+
+
+def _optimizer(target: Target) -> Any:
+    if not target.has_density:
+        return MaxDensitySampleSearch()
+    return LBFGS() if has_usable_gradient(target._space(PriorToGaussian())) else NelderMead()
+
+
+_DEFAULTS: dict[str, Callable[[Target], Any]] = {
+    "bat_sample": _sampler,
+    "bat_findmode": _optimizer,
+    "bat_marginalmode": lambda target: BinnedModeEstimator(),
+    "bat_findmedian": lambda target: SampleMedianEstimator(),
+    "bat_eff_sample_size": lambda target: GeyerESS(),
+    "bat_convergence": lambda target: BrooksGelmanConvergence(),
+    "bat_transform": lambda target: PriorToGaussian(),
+    "bat_initval": lambda target: MCMCInit(),
+}
+
+
+def default_algorithm(verb: str, target: Target) -> Any:
+    # A kind of target that the core does not know, such as a program, may choose for itself.
+    choose = getattr(target.source, "_default_algorithm", None)
+    return (choose and choose(verb, target)) or _DEFAULTS[verb](target)
+
+
+def bat_default(verb: Callable[..., Any], target: Any) -> Any:
+    """The algorithm that `verb(target)` would use. Settings left as None are chosen in the run."""
+    name = getattr(verb, "__name__", None)
+    if name not in _DEFAULTS:
+        raise TypeError(f"bat_default needs one of the verbs {list(_DEFAULTS)}, got {verb!r}.")
+    return default_algorithm(name, Target(target))

@@ -1,0 +1,63 @@
+"""The three verbs that act on any density."""
+
+import os
+from typing import Any
+
+from batjax.samples import Result
+from batjax.verbs._run import run
+
+Path = str | os.PathLike[str]
+
+
+def bat_sample(
+    target: Any,
+    algorithm: Any = None,
+    *,
+    seed: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Draw samples; `.result` is a `DensitySampleVector`.
+
+    `target` is anything `as_density` takes, samples, or an earlier `Result`. `algorithm` defaults
+    to `bat_default(bat_sample, target)`. `seed` is an int or a JAX key; None draws fresh entropy,
+    which the result records. `progress=None` shows a bar on a terminal and sparse lines in a log
+    file. `executor` takes the work that otherwise runs on one thread for each core.
+    """
+    options = {"seed": seed, "progress": progress, "executor": executor, "checkpoint": checkpoint}
+    return run("bat_sample", target, algorithm, **options)
+
+
+def bat_findmode(
+    target: Any,
+    algorithm: Any = None,
+    *,
+    seed: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Find the point of highest density in the user's space; `.result` is that point.
+
+    The arguments are those of `bat_sample`. Given its `Result`, the search starts from samples.
+    """
+    options = {"seed": seed, "progress": progress, "executor": executor, "checkpoint": checkpoint}
+    return run("bat_findmode", target, algorithm, **options)
+
+
+def bat_integrate(
+    target: Any,
+    algorithm: Any = None,
+    *,
+    seed: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+    checkpoint: Path | None = None,
+) -> Result:
+    """Integrate a density; `.result` is an `Evidence`.
+
+    The arguments are those of `bat_sample`. Given its `Result`, nothing is sampled again.
+    """
+    options = {"seed": seed, "progress": progress, "executor": executor, "checkpoint": checkpoint}
+    return run("bat_integrate", target, algorithm, **options)

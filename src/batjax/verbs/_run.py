@@ -1,0 +1,63 @@
+"""The steps that all verbs share: convert, choose the default, delegate, record."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from batjax.errors import ConvergenceError, warn
+from batjax.execution import Context
+from batjax.samples import DensitySampleVector, Result, Target
+from batjax.verbs._defaults import default_algorithm
+
+# The method by which an algorithm serves each verb.
+METHODS = {"bat_sample": "sample", "bat_findmode": "findmode", "bat_integrate": "integrate"}
+
+
+def _method(verb: str, algorithm: Any) -> Callable[[Target, Context], Result]:
+    if isinstance(algorithm, type):
+        raise TypeError(f"{verb} needs an algorithm, not its class: write {algorithm.__name__}().")
+    if not hasattr(algorithm, METHODS[verb]):
+        served = [other for other, method in METHODS.items() if hasattr(algorithm, method)]
+        hint = f" It serves {' and '.join(served)}." if served else ""
+        hint = getattr(algorithm, "_usage", hint)
+        raise TypeError(f"{algorithm!r} is not an algorithm for {verb}.{hint}")
+    return getattr(algorithm, METHODS[verb])
+
+
+def record(outcome: Result, algorithm: Any, target: Target, context: Context) -> Result:
+    """An algorithm's outcome, completed with all that is needed to repeat it and to go on."""
+    messages = tuple(dict.fromkeys([*context._failures, *context._warnings]))
+    algorithm = algorithm if outcome.algorithm is None else outcome.algorithm
+    value, samples = outcome.result, outcome.samples
+    if isinstance(value, DensitySampleVector):
+        samples = value
+    if samples is not None:
+        origin = samples._origin
+        # Doubts about samples stay with them through resampling.
+        known = tuple(dict.fromkeys([*origin.warnings, *messages]))
+        origin = replace(origin, algorithm=algorithm, seed=context._seed, warnings=known)
+        samples = samples._with_origin(origin)
+    return Result(
+        samples if isinstance(value, DensitySampleVector) else value,
+        algorithm,
+        context._seed,
+        {**outcome.info, "warnings": messages},
+        density=target.source if outcome.density is None else outcome.density,
+        samples=target._samples if samples is None else samples,
+    )
+
+
+def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
+    target = Target(given)
+    algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
+    method = _method(verb, algorithm)
+    context = Context(verb, **options)
+    try:
+        result = record(method(target, context), algorithm, target, context)
+    finally:
+        context._close()
+    if context._failures:
+        raise ConvergenceError("\n".join(result.info["warnings"]), result)
+    for message in result.info["warnings"]:
+        warn(message)
+    return result

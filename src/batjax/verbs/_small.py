@@ -1,0 +1,103 @@
+"""The smaller verbs: point estimates, diagnostics, transforms and starts."""
+
+from typing import Any
+
+from batjax.densities._transformed import TransformedDensity
+from batjax.densities._transforms import PriorToGaussian, Transform
+from batjax.errors import warn
+from batjax.numerics._streams import Stream, record_seed
+from batjax.numerics._weighted import rows_at
+from batjax.samples import (
+    BinnedModeEstimator,
+    DensitySampleVector,
+    Result,
+    SampleMedianEstimator,
+    Target,
+)
+from batjax.samples._convergence import ConvergenceTest, chains_of, stands_still
+from batjax.samples._ess import EssEstimator
+from batjax.sampling import MCMCInit
+from batjax.verbs._defaults import default_algorithm
+from batjax.verbs._main import bat_sample
+
+
+def _prepare(verb: str, given: Any, algorithm: Any, kind: type) -> tuple[Target, Any]:
+    target = Target(given)
+    default = default_algorithm(verb, target)
+    if algorithm is not None and not isinstance(algorithm, kind):
+        raise TypeError(f"{verb} needs an algorithm such as {default!r}, got {algorithm!r}.")
+    return target, default if algorithm is None else algorithm
+
+
+def _result(value: Any, algorithm: Any, target: Target, seed: int | None = None) -> Result:
+    return Result(value, algorithm, seed, density=target.source, samples=target._samples)
+
+
+def _with_samples(target: Target, seed: Any) -> tuple[Target, int | None]:
+    if target.has_samples:
+        return target, None
+    run = bat_sample(target.source, seed=seed)
+    return Target(run), run.seed
+
+
+def bat_marginalmode(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
+    """The mode of each parameter's marginal, as a point. A density is sampled first."""
+    target, algorithm = _prepare("bat_marginalmode", target, algorithm, BinnedModeEstimator)
+    target, seed = _with_samples(target, seed)
+    return _result(algorithm._modes(target.samples), algorithm, target, seed)
+
+
+def bat_findmedian(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
+    """The median of each parameter's marginal, as a point. A density is sampled first."""
+    target, algorithm = _prepare("bat_findmedian", target, algorithm, SampleMedianEstimator)
+    target, seed = _with_samples(target, seed)
+    return _result(target.samples.quantile(0.5), algorithm, target, seed)
+
+
+def bat_eff_sample_size(target: Any, algorithm: Any = None) -> Result:
+    """The effective sample size of each parameter's mean, as a point; NaN for a constant."""
+    target, algorithm = _prepare("bat_eff_sample_size", target, algorithm, EssEstimator)
+    samples = target.samples
+    chains = chains_of(samples)
+    if stuck := sum(map(stands_still, chains)):
+        warn(f"{stuck} of {len(chains)} chains never move, so these samples cannot be trusted.")
+    return _result(samples._layout.unflatten(algorithm._sizes(samples)), algorithm, target)
+
+
+def bat_convergence(target: Any, algorithm: Any = None) -> Result:
+    """Whether the chains agree; `.result` has `converged`, `value` and `threshold`."""
+    target, algorithm = _prepare("bat_convergence", target, algorithm, ConvergenceTest)
+    return _result(algorithm._judge(chains_of(target.samples)), algorithm, target)
+
+
+def bat_transform(target: Any, algorithm: Any = None) -> Result:
+    """The density in the flat coordinates of a transform, with the same integral.
+
+    `.result` is a density that also has `to_user(z)` and `from_user(v)`. The samples of an
+    earlier `Result` are transformed too, as `.samples`. The transform may come first, as in BAT.jl.
+    """
+    if isinstance(target, Transform):
+        target, algorithm = algorithm, target
+    target, algorithm = _prepare("bat_transform", target, algorithm, Transform)
+    density, samples = TransformedDensity(target.density, algorithm), target._samples
+    if samples is not None:
+        space = Target(target.density)._space(algorithm)
+        z = space.coordinates(samples.v)
+        logd = samples.logd - space.points(z)[1]
+        samples = DensitySampleVector(z, logd, samples.weight, samples.info)
+    return Result(density, algorithm, density=density, samples=samples)
+
+
+def bat_initval(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
+    """A point with a finite log-density: one of the samples, or else a draw from the prior."""
+    target, algorithm = _prepare("bat_initval", target, algorithm, MCMCInit)
+    seed = record_seed(seed)
+    stream = Stream.from_seed(seed)
+    if target.has_samples and algorithm.points is None:
+        row = rows_at(stream.uniform(), target.samples.weight)
+        return _result(target.samples._point(int(row)), algorithm, target, seed)
+    space = target._space(PriorToGaussian())
+    starts = algorithm._find(space, space.value, 1, stream)
+    if starts.doubt:
+        warn(starts.doubt)
+    return _result(space.point(starts.position[0]), algorithm, target, seed)
