@@ -1,0 +1,42 @@
+"""The benchmark models as a batjax user writes them."""
+
+import jax.numpy as jnp
+
+import batjax as bat
+from batjax import distributions as dist
+from benchmarks.sampling import problems
+from tests import models
+
+
+def unbinned(d):
+    def log_likelihood(p):
+        return problems.unbinned_log_likelihood(jnp, d["mass"], **p)
+
+    return log_likelihood, {
+        "fraction": dist.Uniform(0, 1),
+        "peak": dist.Uniform(3, 7),
+        "width": dist.Uniform(0.1, 1),
+        "slope": dist.Uniform(1, 20),
+    }
+
+
+def template(d):
+    def log_likelihood(p):
+        return dist.Poisson(problems.template_expectation(jnp, d, **p)).loglikelihood(d["counts"])
+
+    return log_likelihood, {"mu": dist.Uniform(0, 10), "theta": dist.Normal(0, 1).iid(50)}
+
+
+def normal_200(d):
+    def log_likelihood(p):
+        residual = p["x"] - d["centre"]
+        return -0.5 * residual @ d["precision"] @ residual
+
+    return log_likelihood, {"x": dist.Normal(0, problems.WIDE_PRIOR).iid(200)}
+
+
+def posterior(model):
+    if model == "signal_search":
+        return models.signal_search()
+    build = globals().get(model) or getattr(models, model)
+    return bat.PosteriorDensity(*build(problems.load(model)))

@@ -1,0 +1,104 @@
+"""The data of each benchmark model, and reference moments that no engine had a part in."""
+
+import numpy as np
+
+from tests.reference_data import POSTERIORDB, SIGNAL_SEARCH, posteriordb_file, signal_search_data
+
+MODELS = ["signal_search", *POSTERIORDB, "unbinned", "template", "normal_200"]
+# These run to a tenth of the effective sample size.
+COSTLY = {"gp_pois_regr", "unbinned", "normal_200"}
+MASS_RANGE = 10.0
+WIDE_PRIOR = 100.0
+
+
+def unbinned_data(nevents=100_000):
+    """A peak on a falling background."""
+    rng = np.random.default_rng(1)
+    background = -4.0 * np.log1p(rng.uniform(size=nevents) * np.expm1(-MASS_RANGE / 4.0))
+    is_signal = rng.uniform(size=nevents) < 0.2
+    return {"mass": np.where(is_signal, rng.normal(5.0, 0.4, nevents), background)}
+
+
+def template_data():
+    """100 bins, and 50 smooth systematic distortions of the background of a few percent each."""
+    rng = np.random.default_rng(2)
+    x = np.linspace(0, 1, 100)
+    centres, widths = rng.uniform(0, 1, 50), rng.uniform(0.03, 0.5, 50)
+    shifts = rng.normal(0, 0.05, 50) * np.exp(-0.5 * ((x[:, None] - centres) / widths) ** 2)
+    signal, background = 150 * np.exp(-0.5 * ((x - 0.6) / 0.03) ** 2), 5000 * np.exp(-3 * x)
+    counts = rng.poisson(signal + background * np.exp(shifts @ rng.normal(size=50)))
+    return {"signal": signal, "background": background, "shifts": shifts, "counts": counts}
+
+
+def normal_200_data():
+    """Neighbours are correlated by 0.9, and the widths span two orders of magnitude."""
+    index, widths = np.arange(200), np.logspace(-1, 1, 200)
+    covariance = 0.9 ** np.abs(index[:, None] - index) * np.outer(widths, widths)
+    return {"centre": widths * np.sin(index), "precision": np.linalg.inv(covariance)}
+
+
+def load(model):
+    if model in POSTERIORDB:
+        return posteriordb_file(model)[0]
+    return signal_search_data() if model == "signal_search" else globals()[f"{model}_data"]()
+
+
+def unbinned_log_likelihood(xp, mass, fraction, peak, width, slope):
+    signal = xp.exp(-0.5 * ((mass - peak) / width) ** 2) / (width * np.sqrt(2 * np.pi))
+    background = xp.exp(-mass / slope) / (-slope * xp.expm1(-MASS_RANGE / slope))
+    return xp.log(fraction * signal + (1 - fraction) * background).sum()
+
+
+def template_expectation(xp, d, mu, theta):
+    return mu * d["signal"] + d["background"] * xp.exp(d["shifts"] @ theta)
+
+
+def _by_importance_sampling(logdensity, start, labels, ndraws):
+    """Moments from a normal proposal that is fitted at the mode, with the weights checked."""
+    from scipy.optimize import minimize
+
+    mode = minimize(lambda x: -logdensity(x), start, method="BFGS", jac="3-point").x
+    steps = 1e-3 * np.eye(len(mode))
+    corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [
+        [sum(i * j * logdensity(mode + i * a + j * b) for i, j in corners) / 4e-6 for b in steps]
+        for a in steps
+    ]
+    from scipy.stats import norm, qmc
+
+    normal = norm.ppf(qmc.Sobol(len(mode), rng=0).random(ndraws))
+    x = mode + normal @ np.linalg.cholesky(np.linalg.inv(-np.array(hessian))).T
+    log_weight = np.array([logdensity(row) for row in x]) + 0.5 * (normal**2).sum(axis=1)
+    weight = np.exp(log_weight - log_weight.max())
+    if weight.sum() ** 2 < 0.5 * ndraws * (weight**2).sum():
+        raise RuntimeError("The reference moments rest on too few effective draws.")
+    mean = np.average(x, 0, weight)
+    sd = np.sqrt(np.average((x - mean) ** 2, 0, weight))
+    return dict(zip(labels, zip(mean, sd, strict=True), strict=True))
+
+
+def reference_moments(model):
+    """The posterior mean and standard deviation by label."""
+    if model == "signal_search":
+        return SIGNAL_SEARCH["signal"]["moments"]
+    if model in POSTERIORDB:
+        return posteriordb_file(model)[1]
+    d = load(model)
+    if model == "unbinned":
+        labels = ["fraction", "peak", "width", "slope"]
+        start = [0.2, 5.0, 0.4, 4.0]
+        with np.errstate(all="ignore"):
+            return _by_importance_sampling(
+                lambda x: unbinned_log_likelihood(np, d["mass"], *x), start, labels, 1024
+            )
+    if model == "template":
+
+        def logdensity(x):
+            expected = template_expectation(np, d, x[0], x[1:])
+            return (d["counts"] * np.log(expected) - expected).sum() - 0.5 * (x[1:] ** 2).sum()
+
+        labels = ["mu", *(f"theta[{i}]" for i in range(50))]
+        return _by_importance_sampling(logdensity, np.eye(51)[0], labels, 16384)
+    covariance = np.linalg.inv(d["precision"] + np.eye(200) / WIDE_PRIOR**2)
+    mean, sd = covariance @ d["precision"] @ d["centre"], np.sqrt(np.diag(covariance))
+    return {f"x[{i}]": (mean[i], sd[i]) for i in range(200)}
