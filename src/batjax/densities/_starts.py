@@ -11,7 +11,7 @@ from batjax.errors import ModelError
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.numerics._streams import Stream
 
-_BATCH = 64
+_BATCH = 32
 # The tries when none are set: as many as this work buys, within these limits.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e10, 20_000, 200_000
 
@@ -45,9 +45,14 @@ def _data_hint(function: Staged) -> str:
     return ""
 
 
+def evaluate_rows(function: Staged, z: np.ndarray) -> Any:
+    """In small batches, since searches take few points at a time."""
+    return function.map(z.astype(float_dtype()), width=min(function.batch_width, _BATCH))
+
+
 def evaluate(space: Space, function: Staged, z: np.ndarray) -> tuple[Any, np.ndarray]:
     """What `function` gives for each row, and the log-density, which is its first output."""
-    values = function.map(z.astype(float_dtype()), width=min(function.batch_width, _BATCH))
+    values = evaluate_rows(function, z)
     logp = jax.tree.leaves(values)[0]
     if np.isposinf(logp).any():
         raise infinity_error(space, z[np.argmax(np.isposinf(logp))])

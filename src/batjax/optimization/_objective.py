@@ -9,9 +9,8 @@ import numpy as np
 
 from batjax.densities._protocol import Point
 from batjax.densities._space import Space
-from batjax.numerics._staging import Staged, float_dtype
-
-_BATCH = 64
+from batjax.densities._starts import evaluate_rows
+from batjax.numerics._staging import Staged
 
 
 class Objective:
@@ -65,7 +64,7 @@ class Objective:
 
     def _evaluate(self, z: np.ndarray) -> Any:
         self.evaluations += len(z)
-        return self.staged.map(z.astype(float_dtype()), width=min(self.staged.batch_width, _BATCH))
+        return evaluate_rows(self.staged, z)
 
     def values(self, z: np.ndarray) -> np.ndarray:
         """At each row; -inf for NaN."""
@@ -84,7 +83,7 @@ class Objective:
 
     def points(self, z: np.ndarray) -> Point:
         """The rows of `z` as a point of arrays."""
-        return self.space.layout.pack(self._point_map.map(z.astype(float_dtype()), width=_BATCH))
+        return self.space.layout.pack(evaluate_rows(self._point_map, z))
 
     def columns(self, z: np.ndarray) -> np.ndarray:
         return self.space.layout.flatten(self.points(z))

@@ -61,14 +61,14 @@ class Burnin:
         self._converged_cycles = self._separate_cycles = 0
         self._records: list[np.ndarray] = []
 
-    def start(self, starts: Starts, count: int) -> None:
+    def start(self, starts: Starts, widths: np.ndarray, count: int) -> None:
         rows = np.arange(count) % len(starts.position)
         position = starts.position[rows]
         if self._engine.kernel._uses_gradient:
             logp, gradient = (np.nan_to_num(x[rows], posinf=0, neginf=0) for x in starts.values)
         else:
             logp, gradient = starts.values[rows], position[:, :0]
-        log_step = np.full(count, self._natural_log_step)
+        log_step = self._natural_log_step + np.log(widths[rows])
         self.chains = Chains(State(position, logp, gradient), log_step, position)
         # Which start each chain descends from.
         self.ancestors = np.arange(count)

@@ -1,17 +1,20 @@
 """The one MCMC driver: starts, burn-in and sampling, for any kernel."""
 
 import time
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from batjax.densities._space import Space
-from batjax.densities._starts import gradient_guides
+from batjax.densities._starts import Starts, evaluate_rows, gradient_guides
 from batjax.errors import ModelError
 from batjax.execution import Context
 from batjax.numerics._staging import float_dtype
 from batjax.samples import DensitySampleVector
 from batjax.sampling import _findings, _sizing
+from batjax.sampling._approach import approach
 from batjax.sampling._burnin import Burnin, first_tuning
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
 _ROUND_SECONDS = 0.25
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
 _SCOUTING_CYCLES = 4
+# Starts whose log-densities differ by more than this for each dimension lie far from the mass.
+_FAR = 5.0
 
 
 class UnusableGradientError(ModelError):
@@ -111,10 +116,23 @@ class Driver:
                 )
         self._doubts = [Finding(starts.doubt)] if starts.doubt else []
         workers.in_background(space.points, starts.position[:1].astype(float_dtype()))
+        starts, widths = self._approach(starts)
         compiling.result()
         burnin = Burnin(engine, settings.burnin, settings.convergence, context._stream.at(purpose))
-        burnin.start(starts, max(self._nstarts, len(starts.position)))
+        burnin.start(starts, widths, max(self._nstarts, len(starts.position)))
         return burnin
+
+    def _approach(self, starts: Starts) -> tuple[Starts, np.ndarray]:
+        """Better starts where they are needed, and a first guess of the width at each."""
+        space, has_gradients = self._engine.space, self._engine.kernel._uses_gradient
+        logp = jax.tree.leaves(starts.values)[0]
+        close = logp.max() - np.median(logp) < _FAR * space.ndim
+        if close or self._settings.init.points is not None or not space.is_differentiable:
+            return starts, np.ones(len(logp))
+        evaluate = partial(evaluate_rows, space.value_and_gradient)
+        values = starts.values if has_gradients else evaluate(starts.position)
+        position, values, widths = approach(evaluate, starts.position, values)
+        return Starts(position, values if has_gradients else values[0]), widths
 
     def _turn_seams(self, deadline: float) -> None:
         scout = self._start("scouting")

@@ -24,7 +24,7 @@ class GradientKernel(Kernel):
         return Tuning(factor, self.target_acceptance, np.ones(PATTERN, np.int32))
 
     def _natural_step(self, ndim: int) -> float:
-        return 1.3 * ndim**-0.25
+        return min(1.3, 1.9 * ndim**-0.25)
 
     def _cycle_length(self, cycle: int, ndim: int) -> int:
         return PATTERN * int(min(2 * 1.35**cycle, 300))

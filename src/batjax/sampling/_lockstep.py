@@ -21,7 +21,7 @@ from batjax.sampling._kernel import (
     to_uniform,
     whitened_state,
 )
-from batjax.sampling._records import Cycle
+from batjax.sampling._records import Cycle, Note
 
 # One step in this many is much shorter, so that a chain can enter and leave a narrow neck.
 _SHORT_EVERY = 16
@@ -77,24 +77,22 @@ class MALA(_FixedLength):
         return super()._cycle_length(cycle, ndim) * (1 + int(np.cbrt(ndim)))
 
 
-def _mixing_times(cycle: Cycle, rungs: int) -> np.ndarray:
-    """For each rung, about the worst autocorrelation time of a coordinate or of its size."""
+def _mixing_times(cycle: Cycle, lengths: np.ndarray) -> np.ndarray:
+    """For each length, about the worst autocorrelation time of a coordinate or of its size."""
     x = cycle.position - cycle.position.mean(axis=(0, 1))
     x = np.clip(x / (x.std(axis=(0, 1)) + 1e-300), -3, 3)
     features = np.concatenate([x, x**2], axis=-1)
-    jumps = np.diff(features, axis=0) ** 2
-    spread = 2 * features.var(axis=(0, 1)) + 1e-300
-    # The jump into row r was made by step r, on rung r modulo the number of rungs.
-    loss = np.array([jumps[(rung - 1) % rungs :: rungs].mean(axis=(0, 1)) for rung in range(rungs)])
-    times = 2 / np.clip(loss / spread, 1e-6, 1.0) - 1
-    return np.mean(times**4, axis=1) ** 0.25
+    jumps = (np.diff(features, axis=0) ** 2).mean(axis=1) / (2 * features.var(axis=(0, 1)) + 1e-300)
+    taken = cycle[Note.EVALUATIONS][1:, 0]
+    loss = np.array([jumps[taken == length].mean(axis=0) for length in lengths])
+    return np.mean((2 / np.clip(loss, 1e-6, 1.0) - 1) ** 4, axis=1) ** 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
 class LockstepHMC(_FixedLength):
     """Hamiltonian Monte Carlo that advances many chains as one vector, as a GPU needs.
 
-    Burn-in tries three trajectory lengths in turn and moves towards the one that decorrelates
+    Burn-in tries several trajectory lengths in turn and moves towards the one that decorrelates
     positions and their squares fastest for each gradient, in the spirit of ChEES (Hoffman, Radul
     and Sountsov, 2021). A trajectory has at most `max_leapfrog_steps` steps.
     """
@@ -106,24 +104,28 @@ class LockstepHMC(_FixedLength):
         require_count(self, "max_leapfrog_steps")
 
     def _ladder(self, length: int) -> np.ndarray:
-        rungs = [min(length - 1, round(length / 1.5)), length, max(length + 1, round(length * 1.5))]
-        return np.resize(np.clip(rungs, 1, self.max_leapfrog_steps), PATTERN).astype(np.int32)
+        """The length itself comes first, then the longer one.
+
+        The shortest rung is a way back from a length that only suits because it laps the target.
+        """
+        longer, shorter = max(length + 1, round(length * 1.5)), min(length - 1, round(length / 1.5))
+        rungs = [length, longer, shorter, length, longer, round(length / 3)]
+        return np.clip(rungs, 1, self.max_leapfrog_steps).astype(np.int32)
 
     def _first_tuning(self, factor: np.ndarray) -> Tuning:
-        length = int(np.ceil(1.5 * len(factor) ** 0.25))
+        length = max(2, round(len(factor) ** 0.25))
         return super()._first_tuning(factor)._replace(lengths=self._ladder(length))
 
     def _retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
         tuning, amiss = super()._retune(tuning, cycle)
-        rungs = tuning.lengths[:3]
+        rungs = np.unique(tuning.lengths)
         # One step's correlation misses slow drifts, which longer trajectories cure; so favour them.
-        cost = _mixing_times(cycle, 3) * (rungs + cycle.overhead) ** 0.85
-        best = int(np.argmin(cost))
-        if cost[best] < 0.8 * cost[1]:
+        cost = _mixing_times(cycle, rungs) * (rungs + cycle.overhead) ** 0.85
+        if cost.min() < 0.8 * cost[rungs == tuning.lengths[0]][0]:
             amiss = amiss or "the trajectory length is still changing"
-        return tuning._replace(lengths=self._ladder(int(rungs[best]))), amiss
+        return tuning._replace(lengths=self._ladder(int(rungs[np.argmin(cost)]))), amiss
 
     def _freeze(self, tuning: Tuning) -> Tuning:
         # An occasional longer trajectory carries chains through heavy tails.
-        _, best, longer = tuning.lengths[:3]
+        best, longer = tuning.lengths[:2]
         return tuning._replace(lengths=np.array([best] * (PATTERN - 1) + [longer], np.int32))

@@ -17,7 +17,7 @@ def stuck_chains(cycle: Cycle) -> np.ndarray:
     mass = level + np.log(np.maximum(spread, 1e-300)).sum(axis=1)
     # A low mode may be wide, and the noise in its estimated volume grows with the dimension.
     margin = _NEGLIGIBLE + cycle.ndim / 4
-    lost = (gap > margin) & (mass < mass.max() - margin) & (level - earlier < gap / 8)
+    lost = (gap > margin) & (mass < mass.max() - margin) & (level - earlier < gap / 20)
     motionless = ~spread.any(axis=1) & (level < np.median(level))
     return lost | motionless
 
