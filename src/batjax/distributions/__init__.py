@@ -1,5 +1,7 @@
 """Probability distributions. Names and parameter order follow Distributions.jl."""
 
+from batjax.distributions._affine import Affine
+from batjax.distributions._atoms import Categorical, Dirac, DiscreteNonParametric
 from batjax.distributions._base import Distribution, Sampleable
 from batjax.distributions._bounded import CircularUniform, LogUniform, Triangular, Uniform, VonMises
 from batjax.distributions._convert import as_distribution
@@ -23,6 +25,15 @@ from batjax.distributions._gamma import (
     InverseGamma,
     InverseGaussian,
 )
+from batjax.distributions._gridded import Histogram
+from batjax.distributions._matrix import LKJ, InverseWishart, MatrixNormal, Wishart
+from batjax.distributions._mixture import MixtureModel
+from batjax.distributions._noncentral import (
+    NoncentralBeta,
+    NoncentralChisq,
+    NoncentralF,
+    NoncentralT,
+)
 from batjax.distributions._normal import (
     HalfNormal,
     Levy,
@@ -31,17 +42,31 @@ from batjax.distributions._normal import (
     SkewNormal,
     SplitNormal,
 )
+from batjax.distributions._physics import Argus, BreitWigner, CrystalBall, Kolmogorov, Landau, Voigt
+from batjax.distributions._product import Product
+from batjax.distributions._simplex import Dirichlet, Multinomial
 from batjax.distributions._support import Support
 from batjax.distributions._symmetric import Cauchy, HalfCauchy, Laplace, Logistic, StudentT
+from batjax.distributions._truncated import Censored, Truncated
 
 __all__ = [
+    "LKJ",
+    "Affine",
+    "Argus",
     "Bernoulli",
     "Beta",
     "Binomial",
+    "BreitWigner",
+    "Categorical",
     "Cauchy",
+    "Censored",
     "Chi",
     "Chisq",
     "CircularUniform",
+    "CrystalBall",
+    "Dirac",
+    "Dirichlet",
+    "DiscreteNonParametric",
     "DiscreteUniform",
     "Distribution",
     "Exponential",
@@ -52,20 +77,32 @@ __all__ = [
     "Gumbel",
     "HalfCauchy",
     "HalfNormal",
+    "Histogram",
     "Hypergeometric",
     "InverseGamma",
     "InverseGaussian",
+    "InverseWishart",
+    "Kolmogorov",
+    "Landau",
     "Laplace",
     "Levy",
     "LogNormal",
     "LogUniform",
     "Logistic",
+    "MatrixNormal",
+    "MixtureModel",
+    "Multinomial",
     "MvNormal",
     "MvStudentT",
     "NegativeBinomial",
+    "NoncentralBeta",
+    "NoncentralChisq",
+    "NoncentralF",
+    "NoncentralT",
     "Normal",
     "Pareto",
     "Poisson",
+    "Product",
     "Rayleigh",
     "Sampleable",
     "SkewNormal",
@@ -73,8 +110,11 @@ __all__ = [
     "StudentT",
     "Support",
     "Triangular",
+    "Truncated",
     "Uniform",
+    "Voigt",
     "VonMises",
     "Weibull",
+    "Wishart",
     "as_distribution",
 ]

@@ -268,7 +268,7 @@ class Distribution(Frozen):
         return xp.expand(interior(self.support), self.event_shape)
 
     def _outside(self, x: Array) -> Array:
-        """A mask over the batch."""
+        """A mask over the batch of the points that are no value of the variate."""
         beyond = outside(self.support, x, open_below=self._open_below)
         return (
             xp.any(beyond, axis=tuple(range(-len(self.event_shape), 0)))
@@ -296,6 +296,10 @@ class Distribution(Frozen):
     def _line(self) -> tuple[Any, Chart]:
         """A distribution on the whole line, and the chart that carries it to this one."""
         return self._cached("line", lambda: _numerical().line_of(self)), _numerical().chart_of(self)
+
+    def _cancellation(self) -> Array:
+        """How many rounding errors a log-probability may hold, if that is many."""
+        return 0.0
 
     def _has_tails(self) -> bool:
         """Whether the tails are known without integrating the density."""

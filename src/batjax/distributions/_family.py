@@ -102,7 +102,9 @@ class Family(Distribution):
     """A distribution that is fixed by the arrays which its class annotates with a domain."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
-    __signature__: ClassVar[inspect.Signature]
+    __signature__: ClassVar[inspect.Signature] = inspect.Signature()
+    # Instances can be joined into one by stacking their parameters.
+    _stackable = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -157,13 +159,16 @@ class Family(Distribution):
             return cls._unchecked(*params)
         return _interned(cls, *((np.shape(p), xp.as_float(p).tobytes()) for p in params))
 
-    @property
-    def params(self) -> tuple[Any, ...]:
+    def _arrays(self) -> tuple[Any, ...]:
         return tuple(getattr(self, name) for name in self._domains)
 
     @property
+    def params(self) -> tuple[Any, ...]:
+        return self._arrays()
+
+    @property
     def batch_shape(self) -> Shape:
-        shapes = zip(map(np.shape, self.params), self._domains.values(), strict=True)
+        shapes = zip(map(np.shape, self._arrays()), self._domains.values(), strict=True)
         return np.broadcast_shapes(*(shape[: len(shape) - domain.ndim] for shape, domain in shapes))
 
     def _relations(self) -> Iterator[tuple[Array, str]]:
@@ -171,16 +176,16 @@ class Family(Distribution):
         return iter(())
 
     def _valid(self) -> Array:
-        if not xp.in_jax(*self.params):
+        if not xp.in_jax(*self._arrays()):
             return True
-        pairs = zip(self.params, self._domains.values(), strict=True)
+        pairs = zip(self._arrays(), self._domains.values(), strict=True)
         masks = [domain.holds(p) for p, domain in pairs if domain.holds and xp.in_jax(p)]
         return all_of(masks + [holds for holds, _ in self._relations() if xp.in_jax(holds)])
 
     def _statistic(self, hook: Callable[[Any], Array], gives: Shape) -> Array:
         # Unlike a density, a moment need not depend on the parameter that is NaN.
         value = super()._statistic(hook, gives)
-        for p, domain in zip(self.params, self._domains.values(), strict=True):
+        for p, domain in zip(self._arrays(), self._domains.values(), strict=True):
             if xp.in_jax(p):
                 finite = xp.all(xp.isfinite(p), axis=tuple(range(-domain.ndim, 0)))
                 value = xp.where(xp.leading(finite, len(gives)), value, np.nan)
@@ -223,8 +228,8 @@ class Scaled(Family):
 
     def _nodes(self) -> tuple[Array, Array]:
         y, log_weights = Distribution._nodes(self._standard())
-        shape = (len(y),) + (1,) * (len(self.batch_shape) + 1 - y.ndim) + y.shape[1:]
-        return self._rescale(y.reshape(shape)), log_weights.reshape(shape)
+        rank = len(self.batch_shape)
+        return self._rescale(xp.lift(y, rank)), xp.lift(log_weights, rank)
 
 
 def _is_constant(value: Array, constant: float) -> bool:

@@ -93,7 +93,8 @@ def search_quantile(d: Distribution, log_p: Array, log_q: Array) -> Array:
         )
     if not d.support.integer:
         k, log_weights = d._nodes()
-        return xp.pick(k, atom_index(running_tails(log_weights), log_p, log_q))
+        atom = xp.pick(k, atom_index(running_tails(log_weights), log_p, log_q))
+        return xp.where(xp.isnan(log_p), np.nan, atom)
 
     def reached(k: Array) -> Array:
         below, above = d._tails(k)

@@ -13,6 +13,7 @@ from batjax.numerics._normal import (
     half_normal_score,
     half_normal_tails,
     log_ndtr,
+    lower_score,
     normal_logpdf,
     normal_score,
     normal_tails,
@@ -111,7 +112,7 @@ class HalfNormal(Scaled):
         return self.scale * half_normal_score(log_p, log_q)
 
     def _from_normal(self, z: Array) -> Array:
-        # The table is a third of the closed form's size, which is an iteration unrolled.
+        # The table traces to far less than the closed form, which is an unrolled iteration.
         line, chart = self._line()
         return chart.to_x(line._from_normal(z))
 
@@ -182,7 +183,7 @@ class SplitNormal(Family):
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         below = log_p - log_q < xp.log(self.scale_below / self.scale_above)
         scale, log_share = self._side(below)
-        z = normal_score(xp.where(below, log_p, log_q) - log_share, 0.0)
+        z = lower_score(xp.where(below, log_p, log_q) - log_share)
         return self.loc + scale * xp.where(below, z, -z)
 
     def _moments(self) -> Moments:

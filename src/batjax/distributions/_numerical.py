@@ -110,12 +110,12 @@ class Charted(Line):
 
     def _resolution(self, u: Array) -> Array:
         in_x = xp.exp(xp.minimum(xp.log(abs(self._point(u))) - self._log_jacobian(u), 50.0))
-        return working_precision().eps * (in_x + abs(u))
+        return working_precision().eps * (in_x + abs(u) + self.d._cancellation())
 
-    def _invert(self, log_p: Array, log_q: Array) -> Array:
+    def _guess(self, log_p: Array, log_q: Array) -> Array:
         if self.d._overrides("_invert"):
             return chart_of(self.d).to_u(self.d._invert(log_p, log_q))
-        return super()._invert(log_p, log_q)
+        return 0.0
 
     def _table_reach(self, side: int) -> float:
         # x overflows, or runs into a bound, or the formulas give out: find the last sound point.
@@ -292,14 +292,13 @@ def mode_of(d: Distribution) -> Array:
 def cf_of(d: Distribution, t: Array) -> Array:
     t, rank = xp.expand(t, d.batch_shape), len(d.batch_shape)
 
-    def in_front_of(rows: Array, t: Array) -> Array:
-        return rows.reshape(len(rows), *(1,) * (t.ndim - rank), *rows.shape[1:])
-
     if d.support.discrete:
         x, log_weights = d._nodes()
 
         def summed(t: Array) -> Array:
-            return xp.sum(xp.exp(in_front_of(log_weights, t) + 1j * t * in_front_of(x, t)), axis=0)
+            return xp.sum(
+                xp.exp(xp.lift(log_weights, t.ndim) + 1j * t * xp.lift(x, t.ndim)), axis=0
+            )
 
         return xp.in_blocks(summed, t, rank, len(x))
 
@@ -309,5 +308,5 @@ def cf_of(d: Distribution, t: Array) -> Array:
 
     edges = _quantile_grid(d, 513, rank)
     return xp.in_blocks(
-        lambda t: quadrature.fourier_integral(density, in_front_of(edges, t), t), t, rank, 8 * 512
+        lambda t: quadrature.fourier_integral(density, xp.lift(edges, t.ndim), t), t, rank, 8 * 512
     )

@@ -53,8 +53,7 @@ class Repeated(Distribution):
 
     def _nodes(self) -> tuple[Array, Array]:
         x, log_weights = self.base._nodes()
-        new_axes = (slice(None),) + (None,) * len(self.copies)
-        return x[new_axes], log_weights[new_axes]
+        return xp.lift(x, len(self.batch_shape)), xp.lift(log_weights, len(self.batch_shape))
 
     _density = _logpdf = _forwarded("_density")
     _interior = _forwarded("_interior")

@@ -40,6 +40,15 @@ def outside(support: Support, x: Array, *, open_below: bool = False) -> Array:
     return beyond | (x > xp.floor(x)) if support.integer else beyond
 
 
+def wrap(support: Support, x: Array) -> Array:
+    """A circular value, moved by whole turns into the support."""
+    turns = xp.floor((x - support.lower) / support.period)
+    moved = x - support.period * xp.stop_gradient(turns)
+    return xp.where(
+        moved < support.lower, support.lower, xp.where(moved > support.upper, support.upper, moved)
+    )
+
+
 def _by_kind(lower: Array, upper: Array, *formulas: Callable[[Array, Array], Array]) -> Array:
     """Elementwise, the formula for two bounds, a lower one only, an upper one only, or none."""
     has_lower, has_upper = lower > -np.inf, upper < np.inf

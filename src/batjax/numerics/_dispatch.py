@@ -6,6 +6,7 @@ out of the jaxpr, and a call with no JAX array in it compiles nothing.
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -162,6 +163,17 @@ def leading(values: Array, ndim: int) -> Array:
     return values.reshape(values.shape + (1,) * ndim)
 
 
+def lift(rows: Array, ndim: int) -> Array:
+    """`rows` with unit axes after its first, until each row has `ndim` axes."""
+    return rows.reshape(len(rows), *(1,) * (ndim + 1 - rows.ndim), *rows.shape[1:])
+
+
+def stack_broadcast(parts: Any, axis: int = 0) -> Array:
+    shapes = [np.shape(part) for part in parts]
+    shape = np.broadcast_shapes(*set(shapes))
+    return (jnp if in_jax(parts) else np).stack([expand(part, shape) for part in parts], axis=axis)
+
+
 def while_loop(
     running: Callable[[Any], Array], step: Callable[[Any], Any], state: Any, *, uses: Any
 ) -> Any:
@@ -171,6 +183,17 @@ def while_loop(
     while running(state):
         state = step(state)
     return state
+
+
+def scan(step: Callable[[Any, Any], Any], state: Any, rows: Any, *, unroll: int = 1) -> Any:
+    """`lax.scan` if the state or the rows hold a JAX array; else in Python."""
+    if in_jax(*leaves((state, rows))):
+        return lax.scan(step, state, rows, unroll=unroll)
+    outputs = []
+    for i in range(len(leaves(rows)[0])):
+        state, output = step(state, jax.tree.map(operator.itemgetter(i), rows))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
 
 def with_derivative(*partials: Callable[..., Array]) -> Callable[[Any], Callable[..., Array]]:

@@ -62,7 +62,8 @@ def log_mills(z: Array) -> Array:
 
 
 @xp.with_derivative(lambda z, log_p: 1 / _log_ndtr_slope(log_p, z))
-def _lower_score(log_p: Array) -> Array:
+def lower_score(log_p: Array) -> Array:
+    """The z with log Φ(z) = `log_p`, for probabilities up to one half."""
     t = xp.sqrt(-2 * log_p)
     # Abramowitz and Stegun 26.2.23 is good to 4.5e-4, and each Halley step cubes the error.
     s = xp.minimum(t, 1e10)
@@ -82,7 +83,7 @@ def _lower_score(log_p: Array) -> Array:
 def normal_score(log_p: Array, log_q: Array) -> Array:
     """The z with log Φ(z) = `log_p` and log Φ(-z) = `log_q`, taken from the smaller tail."""
     lower = log_p < log_q
-    z = _lower_score(xp.where(lower, log_p, log_q))
+    z = lower_score(xp.where(lower, log_p, log_q))
     # The median is exactly 0, but keeps its derivative.
     z = xp.where(log_p == log_q, z - xp.stop_gradient(z), z)
     return xp.where(lower, z, -z)
@@ -116,5 +117,5 @@ def half_normal_score(log_p: Array, log_q: Array) -> Array:
     return xp.where(
         near,
         _half_normal_near_zero(xp.exp(xp.where(near, log_p, -3.0))),
-        -_lower_score(log_q - math.log(2)),
+        -lower_score(log_q - math.log(2)),
     )
