@@ -11,6 +11,7 @@ from batjax import distributions as distributions
 from batjax.densities import *
 from batjax.errors import *
 from batjax.execution import *
+from batjax.integration import *
 from batjax.optimization import *
 from batjax.samples import *
 from batjax.sampling import *

@@ -6,6 +6,7 @@ from typing import Any
 from batjax.densities import PriorToGaussian
 from batjax.densities._model import Model
 from batjax.densities._starts import has_usable_gradient
+from batjax.integration import AHMIntegration
 from batjax.optimization import LBFGS, MaxDensitySampleSearch, NelderMead
 from batjax.samples import (
     BinnedModeEstimator,
@@ -32,6 +33,7 @@ def _optimizer(target: Target) -> Any:
 _DEFAULTS: dict[str, Callable[[Target], Any]] = {
     "bat_sample": _sampler,
     "bat_findmode": _optimizer,
+    "bat_integrate": lambda target: AHMIntegration(),
     "bat_marginalmode": lambda target: BinnedModeEstimator(),
     "bat_findmedian": lambda target: SampleMedianEstimator(),
     "bat_eff_sample_size": lambda target: GeyerESS(),
