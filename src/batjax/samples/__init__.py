@@ -9,6 +9,7 @@ from batjax.samples._ess import GeyerESS, SokalESS
 from batjax.samples._evidence import Evidence, bayes_factor
 from batjax.samples._marginal import BinnedModeEstimator, SampleMedianEstimator
 from batjax.samples._result import Result, Target
+from batjax.samples._summary import Summary
 from batjax.samples._vector import DensitySampleVector
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Result",
     "SampleMedianEstimator",
     "SokalESS",
+    "Summary",
     "Target",
     "bayes_factor",
 ]

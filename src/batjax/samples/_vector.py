@@ -1,10 +1,10 @@
 """Weighted samples with their log-densities."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,10 @@ from batjax.densities._protocol import Point, VarShape
 from batjax.densities._usercode import unknown_name
 from batjax.errors import ModelError
 from batjax.numerics import _weighted
+from batjax.samples._intervals import Interval, Marginal, check_level
+
+if TYPE_CHECKING:
+    from batjax.samples._summary import Summary
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,8 @@ class Origin:
     warnings: tuple[str, ...] = ()
     # The range of each circular parameter.
     periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    # Entries that are functions of the others, and so no dimensions of `logd`.
+    derived: tuple[str, ...] = ()
 
 
 def _column(name: str, values: Any, length: int, ndim: int | None = None) -> np.ndarray:
@@ -115,6 +121,125 @@ class DensitySampleVector:
     def cov(self) -> np.ndarray:
         """The covariance matrix of all numbers in a sample, in the order of `labels`."""
         return _weighted.cov(self._matrix(), self.weight)
+
+    def summary(
+        self,
+        *,
+        levels: float | Sequence[float] = 0.683,
+        limits: float | Sequence[float] = (),
+        mode: Any = None,
+    ) -> "Summary":
+        """Estimates and diagnostics, with smallest intervals at `levels` and one-sided `limits`.
+
+        The global mode is the best sample, unless `mode` is a point or a `bat_findmode` result.
+        """
+        from batjax.samples._summary import summarize
+
+        return summarize(self, levels, limits, mode)
+
+    def smallest_intervals(self, name: str | None = None, level: float = 0.683) -> list[Interval]:
+        """The `(lower, upper)` pairs of least total length that hold the probability `level`.
+
+        `name` is a label, such as "S" or "B[0]". Intervals are split only at dips in the density
+        that are too deep for Monte Carlo noise.
+        """
+        return self._marginal(name).smallest(level)
+
+    def upper_limit(self, name: str | None = None, level: float = 0.9) -> float:
+        """The value below which a parameter lies with the probability `level`."""
+        return float(_weighted.quantile(self._finite(name), check_level(level), self.weight))
+
+    def lower_limit(self, name: str | None = None, level: float = 0.9) -> float:
+        """The value above which a parameter lies with the probability `level`."""
+        return self.upper_limit(name, 1 - check_level(level))
+
+    def derive(
+        self, f: Callable[[Point], Any], *, name: str | None = None
+    ) -> "DensitySampleVector":
+        """These samples with further entries: the dict that `f(p)` gives at each of them.
+
+        Any other value of `f` is stored under `name`, which defaults to that of the function.
+        """
+        from batjax.samples._derived import derive
+
+        return derive(self, f, name)
+
+    def propagate(
+        self, f: Callable[[Point, Any], Any], x: ArrayLike, *, nsamples: int = 10_000
+    ) -> "DensitySampleVector":
+        """Samples of the curve `f(p, x)`, at most `nsamples`: ask for their `mean()` or `std()`."""
+        from batjax.samples._derived import propagate
+
+        return propagate(self, f, x, nsamples)
+
+    def predictive(self, model: Any, *, nsamples: int = 4000, seed: Any = None) -> np.ndarray:
+        """Posterior predictive data sets, along a first axis.
+
+        `model(p)` gives the distribution of the data. A likelihood helper will do as well.
+        """
+        from batjax.samples._derived import predictive
+
+        return predictive(self, model, nsamples, seed)
+
+    def p_value(
+        self,
+        model: Any,
+        observed: ArrayLike,
+        statistic: Callable[[Point, Any], Any] | None = None,
+        *,
+        nsamples: int = 4000,
+        seed: Any = None,
+    ) -> float:
+        """The share of predictive data sets y whose `statistic(p, y)` reaches the observed one.
+
+        The default statistic is the negative log-likelihood.
+        """
+        from batjax.samples._derived import p_value
+
+        return p_value(self, model, observed, statistic, nsamples, seed)
+
+    def to_pandas(self) -> Any:
+        """A data frame with a column for each label, then `logd`, `weight` and those of `info`."""
+        from batjax.samples._exchange import to_pandas
+
+        return to_pandas(self)
+
+    def to_arviz(self, *, log_likelihood: Any = None) -> Any:
+        """The chains for ArviZ, with repeat counts expanded and other weights resampled.
+
+        For `az.loo`, `log_likelihood` is a function of the parameters that gives one term for each
+        observation, a likelihood helper, a posterior made from one, or an array of such terms.
+        """
+        from batjax.samples._exchange import to_arviz
+
+        return to_arviz(self, log_likelihood)
+
+    @staticmethod
+    def from_arviz(data: Any, *, logd: str | None = None) -> "DensitySampleVector":
+        """The posterior group of ArviZ data. `logd` names the sampler statistic that holds it.
+
+        The "lp" of another sampler is not taken unasked, as it usually includes a Jacobian.
+        """
+        from batjax.samples._exchange import from_arviz
+
+        return from_arviz(data, logd)
+
+    def _finite(self, label: str | None) -> np.ndarray:
+        """The values of one number, which needs no label if it is the only one."""
+        if label is None and len(self.labels) > 1:
+            raise ModelError(f"Name one of the parameters {list(self.labels)}.")
+        label = self.labels[0] if label is None else label
+        x = self._scalar(label)
+        if bad := np.count_nonzero(~np.isfinite(x) & (self.weight > 0)):
+            raise ModelError(f"{label} is NaN or infinite in {bad} of {len(self)} samples.")
+        return np.where(self.weight > 0, x, x[np.argmax(self.weight)])
+
+    def _marginal(self, label: str | None) -> Marginal:
+        from batjax.samples._ess import GeyerESS
+
+        x = self._finite(label)
+        size = GeyerESS()._sizes(DensitySampleVector(x, None, self.weight, self.info))[0]
+        return Marginal(x, self.weight, size)
 
     def _with_origin(self, origin: Origin) -> "DensitySampleVector":
         other = copy.copy(self)

@@ -1,0 +1,190 @@
+"""Results in HDF5, in the plain layout of BAT.jl. All that batjax adds is in attributes."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from batjax.errors import FileFormatError
+from batjax.io import _json
+from batjax.io._memory import require_memory
+from batjax.samples import DensitySampleVector, Result
+from batjax.samples._vector import Origin
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("jax", "jaxlib", "numpy", "blackjax", "optax", "h5py")
+_MAX_NESTING = 8
+
+
+def _julia_order(values: np.ndarray) -> np.ndarray:
+    """Julia reads the axes in reverse, and wants the sample axis last. This is its own inverse."""
+    return values.transpose(0, *range(values.ndim - 1, 0, -1))
+
+
+def _link_name(name: str) -> str:
+    """HDF5 reads "/" and "." as paths, and ends a name at a NUL."""
+    escaped = "".join(f"%{ord(char):02X}" if char in "%/\0" else char for char in name)
+    return {"": "%", ".": "%2E"}.get(escaped, escaped)
+
+
+def _write_column(parent: Any, name: str, values: np.ndarray) -> None:
+    import h5py
+
+    attributes = {} if _link_name(name) == name else {"name": json.dumps(name)}
+    if values.dtype.kind == "b":
+        values, attributes["holds"] = values.astype(np.uint8), "bool"
+    elif values.dtype.kind not in "iufc":
+        attributes["holds"] = "text" if values.dtype.kind == "U" else "json"
+        items = values.ravel().tolist()
+        if values.dtype.kind != "U":
+            items = [_json.dumps(item, exact=True) for item in items]
+        values = np.array(items, h5py.string_dtype()).reshape(values.shape)
+    options: dict[str, Any] = {}
+    if values.size and values.dtype.kind != "O":
+        rows = max(1, min(len(values), 2**20 // values[0].nbytes))
+        options = {"fletcher32": True, "chunks": (rows, *values.shape[:0:-1])}
+    dataset = parent.create_dataset(_link_name(name), data=_julia_order(values), **options)
+    dataset.attrs.update(attributes)
+
+
+def _write_columns(parent: Any, name: str, columns: np.ndarray | Mapping[str, np.ndarray]) -> None:
+    if isinstance(columns, np.ndarray):
+        _write_column(parent, name, columns)
+    elif columns:
+        group = parent.create_group(name, track_order=True)
+        for key, values in columns.items():
+            _write_column(group, key, values)
+
+
+def write(path: Path, result: Result) -> None:
+    from importlib import metadata
+
+    import h5py
+
+    holds_samples = isinstance(result.result, DensitySampleVector)
+    samples = result.result if holds_samples else result.samples
+    version = import_module("batjax").__version__
+    attributes = {
+        "batjax_format": FORMAT_VERSION,
+        "versions": json.dumps({"batjax": version} | {x: metadata.version(x) for x in _LIBRARIES}),
+        "algorithm": _json.dumps(result.algorithm),
+        "seed": _json.dumps(result.seed),
+        "info": _json.dumps(result.info),
+    }
+    if not holds_samples:
+        attributes["result"] = _json.dumps(result.result, exact=True)
+    with h5py.File(path, "w", track_order=True) as file:
+        if samples is not None:
+            attributes["samples"] = _json.dumps(vars(samples._origin))
+            # BAT.jl knows samples by these members, in this order.
+            for name in ("v", "logd", "weight", "info"):
+                _write_columns(file, name, getattr(samples, name))
+        file.attrs.update(attributes)
+
+
+def _member(parent: Any, key: str) -> Any:
+    import h5py
+
+    if isinstance(parent.get(key, getlink=True), h5py.ExternalLink):
+        raise ValueError(f"{key!r} is a link to another file")
+    member = parent[key]
+    if isinstance(member, h5py.Dataset) and (member.external or member.is_virtual):
+        raise ValueError(f"the data of {member.name} lies in another file")
+    return member
+
+
+def _datasets(node: Any, name: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """The datasets below a group by name; those of nested groups are named "outer.inner"."""
+    if not hasattr(node, "keys"):
+        yield name, node
+        return
+    if depth > _MAX_NESTING:
+        raise ValueError(f"its groups are nested without end at {node.name}")
+    for key in node:
+        member = _member(node, key)
+        own = json.loads(member.attrs["name"]) if "name" in member.attrs else key
+        yield from _datasets(member, f"{name}.{own}" if depth else own, depth + 1)
+
+
+def _read_column(dataset: Any) -> np.ndarray:
+    import h5py
+
+    if not dataset.shape:
+        raise ValueError(f"{dataset.name} has no sample axis")
+    if dataset.chunks:
+        lengths = zip(dataset.shape, dataset.chunks, strict=True)
+        written = dataset.id.get_num_chunks() >= math.prod(-(-n // chunk) for n, chunk in lengths)
+    else:
+        written = dataset.id.get_storage_size() > 0 or not dataset.size
+    if not written:
+        raise ValueError(f"{dataset.name} declares data that was never written")
+    holds = dataset.attrs.get("holds")
+    if h5py.check_string_dtype(dataset.dtype):
+        values = dataset.asstr("utf-8")[...]
+        values = np.frompyfunc(_json.loads, 1, 1)(values) if holds == "json" else values.astype(str)
+    elif dataset.dtype.kind in "biufc":
+        values = dataset[...].astype(
+            bool if holds == "bool" else dataset.dtype.newbyteorder("="), copy=False
+        )
+    else:
+        raise ValueError(f"{dataset.name} holds {dataset.dtype}, not numbers or text")
+    return np.ascontiguousarray(_julia_order(values))
+
+
+def _read_samples(path: Path, group: Any) -> DensitySampleVector:
+    if missing := [name for name in ("v", "logd", "weight") if name not in group]:
+        raise FileFormatError(
+            f"{path} holds no samples in {group.name}: it lacks {missing}, and has "
+            f"{list(group)[:12]}. If they are in one of these groups, pass group=."
+        )
+    members = {key: _member(group, key) for key in ("v", "logd", "weight", "info") if key in group}
+    found = {key: dict(_datasets(member)) for key, member in members.items()}
+    every = [dataset for datasets in found.values() for dataset in datasets.values()]
+    require_memory(path, sum(math.prod(x.shape or ()) * x.dtype.itemsize for x in every))
+    columns = {key: {n: _read_column(x) for n, x in part.items()} for key, part in found.items()}
+    v = columns["v"] if hasattr(members["v"], "keys") else columns["v"][""]
+    info = columns.get("info", {})
+    if "info" in members and not hasattr(members["info"], "keys"):
+        info = {"info": info[""]}
+    samples = DensitySampleVector(v, columns["logd"][""], columns["weight"][""], info)
+    if "samples" in group.attrs and "batjax_format" in group.attrs:
+        stored = _json.loads(group.attrs["samples"])
+        samples._origin = Origin(**{key: stored[key] for key in vars(Origin()) if key in stored})
+    return samples
+
+
+def _read_result(path: Path, group: Any) -> Result:
+    attributes = group.attrs
+    if "batjax_format" not in attributes:
+        samples = _read_samples(path, group)
+        return Result(samples, samples=samples)
+    if attributes["batjax_format"] != FORMAT_VERSION:
+        raise FileFormatError(
+            f"{path} has format version {attributes['batjax_format']}, but this batjax reads "
+            f"version {FORMAT_VERSION}. Upgrade batjax."
+        )
+    alone = "result" in attributes and "samples" not in attributes
+    held = None if alone else _read_samples(path, group)
+    algorithm, seed, info = (_json.loads(attributes[key]) for key in ("algorithm", "seed", "info"))
+    value = _json.loads(attributes["result"]) if "result" in attributes else held
+    return Result(value, algorithm, seed, info, samples=held)
+
+
+def read(path: Path, group: str | None) -> Result:
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            if group is not None and group not in file:
+                raise FileFormatError(f"{path} has no group {group!r}, only {list(file)[:12]}.")
+            return _read_result(path, file if group is None else _member(file, group))
+    except (PermissionError, BlockingIOError):
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        raise FileFormatError(
+            f"{path} is truncated, damaged, or no HDF5 file of samples: {error}"
+        ) from error

@@ -1,0 +1,1 @@
+"""Likelihoods that physics fits need again and again."""

@@ -1,0 +1,151 @@
+"""Functions of the parameters at every sample: derived quantities, curves and predictions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.densities._protocol import Point
+from batjax.densities._usercode import call_user
+from batjax.distributions import as_distribution
+from batjax.errors import ModelError
+from batjax.numerics import _weighted
+from batjax.numerics._staging import stage
+from batjax.numerics._streams import Stream, as_key, record_seed
+from batjax.samples._vector import DensitySampleVector
+
+
+def evaluate(
+    samples: DensitySampleVector, role: str, function: Callable[..., Any], *columns: np.ndarray
+) -> Any:
+    """`function(p, *row of columns)` at each sample, as one array or a dict of arrays.
+
+    It is compiled if JAX can trace it, and else called once for each sample.
+    """
+    if not callable(function):
+        raise TypeError(f"The {role} must be a function of the parameters, got {function!r}.")
+    layout = samples._layout
+    keys: list[Any] = []
+
+    def outputs(point: Point, *extra: Any) -> list[Any]:
+        value = call_user(role, function, point, *extra)
+        if value is None:
+            raise ModelError(f"The {role} returned None. Is a return statement missing?")
+        # JAX would sort the keys of a dict.
+        keys[:] = value if isinstance(value, Mapping) else [None]
+        return list(value.values()) if isinstance(value, Mapping) else [value]
+
+    def traced(_: None, *row: Any) -> list[jax.Array]:
+        values = outputs(layout.pack(row[: len(layout.names)]), *row[len(layout.names) :])
+        if any(isinstance(value, str) for value in values):
+            raise ModelError("Text cannot be traced.")
+        return [jnp.asarray(value) for value in values]
+
+    arrays = [*(samples._entries[name] for name in layout.names), *columns]
+    try:
+        staged = stage(traced, None, *(array[0] for array in arrays))
+    except ModelError:
+        # A real mistake in the function shows again here, at the first sample.
+        rows = [outputs(samples._point(i), *(c[i] for c in columns)) for i in range(len(samples))]
+        results = [np.array(column) for column in zip(*rows, strict=True)]
+    else:
+        results = staged.map(*arrays)
+    return results[0] if keys == [None] else dict(zip(keys, results, strict=True))
+
+
+def derive(
+    samples: DensitySampleVector, function: Callable[[Point], Any], name: str | None
+) -> DensitySampleVector:
+    new = evaluate(samples, "function given to derive", function)
+    if not isinstance(new, dict):
+        own = getattr(function, "__name__", "")
+        new = {name or (own if own.isidentifier() else "derived"): new}
+    for key in new:
+        if not isinstance(key, str) or key in samples._entries:
+            raise ModelError(
+                f"A derived quantity needs a name of its own, but got {key!r} beside "
+                f"{list(samples._entries)}. Return a dict with new names, or pass name=."
+            )
+    origin = replace(samples._origin, derived=(*samples._origin.derived, *new))
+    return DensitySampleVector(
+        samples._entries | new, samples.logd, samples.weight, samples.info
+    )._with_origin(origin)
+
+
+def _drawn(samples: DensitySampleVector, count: int) -> DensitySampleVector:
+    """`count` rows of equal weight, in their order."""
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise ValueError(f"nsamples must be a positive whole number, got {count!r}.")
+    # Golden-ratio offsets keep the rows from falling into step with interleaved chains.
+    offsets = (0.5 + 0.6180339887498949 * np.arange(count)) % 1
+    drawn = samples[_weighted.rows_at((np.arange(count) + offsets) / count, samples.weight)]
+    drawn.weight = np.ones(count, int)
+    return drawn
+
+
+def propagate(
+    samples: DensitySampleVector, function: Callable[[Point, Any], Any], x: Any, nsamples: int
+) -> DensitySampleVector:
+    samples = samples if 0 < len(samples) <= nsamples else _drawn(samples, nsamples)
+    x = np.asarray(x)
+    values = evaluate(samples, "fit function f(p, x)", lambda p: function(p, x))
+    if not isinstance(values, dict) and values.ndim == 1:
+        values = np.broadcast_to(values.reshape(-1, *[1] * x.ndim), (len(values), *x.shape))
+    curves = DensitySampleVector(values, None, samples.weight, samples.info)
+    return curves._with_origin(replace(samples._origin, periodic={}, derived=()))
+
+
+def _replicated(
+    samples: DensitySampleVector,
+    model: Any,
+    outcome: Callable[[Point, Any], Any],
+    nsamples: int,
+    seed: Any,
+) -> Any:
+    """`outcome(p, y)` for draws of p from the samples, and of y from `model(p)`."""
+    model = getattr(model, "distribution", model)
+    if not callable(model):
+        raise TypeError(f"model must be a function that gives a distribution, got {model!r}.")
+
+    def replicate(p: Point, words: Any) -> Any:
+        return outcome(p, as_distribution(model(p)).sample(as_key(words)))
+
+    drawn = _drawn(samples, nsamples)
+    words = Stream.from_seed(record_seed(seed)).at("predictive").words_at(np.arange(nsamples))
+    return evaluate(drawn, "model of the data", replicate, words)
+
+
+def predictive(samples: DensitySampleVector, model: Any, nsamples: int, seed: Any) -> np.ndarray:
+    return _replicated(samples, model, lambda p, y: y, nsamples, seed)
+
+
+def p_value(
+    samples: DensitySampleVector,
+    model: Any,
+    observed: Any,
+    statistic: Callable[[Point, Any], Any] | None,
+    nsamples: int,
+    seed: Any,
+) -> float:
+    observed, distribution = np.asarray(observed), getattr(model, "distribution", model)
+
+    def surprise(p: Point, y: Any) -> Any:
+        return -as_distribution(distribution(p)).loglikelihood(y)
+
+    def both(p: Point, y: Any) -> dict[str, Any]:
+        if y.shape != observed.shape:
+            raise ModelError(
+                f"The model gives data of shape {y.shape}, but the observed data has shape "
+                f"{observed.shape}. For independent events, return d.iid(n)."
+            )
+        measure = statistic or surprise
+        return {"replica": measure(p, y), "observed": measure(p, observed)}
+
+    replica, actual = _replicated(samples, model, both, nsamples, seed).values()
+    if replica.ndim != 1 or np.isnan(replica).any() or np.isnan(actual).any():
+        raise ModelError("The statistic must give one number, and no NaN, for each data set.")
+    # Equal counts are ties, even if the two sums were rounded differently.
+    return float(np.mean((replica >= actual) | np.isclose(replica, actual, rtol=1e-12, atol=0)))

@@ -1,0 +1,174 @@
+"""The numbers that describe a posterior, parameter by parameter."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from batjax.densities._protocol import Point
+from batjax.densities._usercode import unknown_name
+from batjax.errors import ModelError
+from batjax.numerics import _weighted
+from batjax.samples import _tables
+from batjax.samples._convergence import chains_of, rank_rhat
+from batjax.samples._ess import GeyerESS
+from batjax.samples._intervals import Interval, Marginal, check_level
+from batjax.samples._marginal import BinnedModeEstimator
+from batjax.samples._result import Result
+from batjax.samples._vector import DensitySampleVector
+
+_LOWEST_ESS = 100
+_HIGHEST_RHAT = 1.1
+
+
+@dataclass(frozen=True)
+class ParameterSummary:
+    """One row of a summary. `mcse` is the Monte Carlo error of the mean.
+
+    `mode` belongs to the point of highest density, and `marginal_mode` to this number alone.
+    `intervals` maps each level to its smallest intervals, and `limits` to the one-sided lower and
+    upper limit. What cannot be known is NaN.
+    """
+
+    mean: float
+    std: float
+    median: float
+    mode: float
+    marginal_mode: float
+    intervals: Mapping[float, list[Interval]]
+    limits: Mapping[float, Interval]
+    ess: float
+    rhat: float
+    mcse: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """`summary["S"].mean` is a number; `print`, `to_html` and `to_latex` give tables.
+
+    `cov` is in the order of `labels`. `periodic` has the range of each circular parameter.
+    """
+
+    parameters: Mapping[str, ParameterSummary]
+    cov: np.ndarray
+    nsamples: int
+    nchains: int | None
+    algorithm: Any
+    seed: int | None
+    warnings: tuple[str, ...]
+    periodic: Mapping[str, Interval]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(self.parameters)
+
+    def __getitem__(self, label: str) -> ParameterSummary:
+        if label not in self.parameters:
+            raise KeyError(unknown_name(label, self.parameters))
+        return self.parameters[label]
+
+    def __repr__(self) -> str:
+        return _tables.as_text(self)
+
+    def to_html(self) -> str:
+        return _tables.as_html(self)
+
+    _repr_html_ = to_html
+
+    def to_latex(self, *, labels: Mapping[str, str] | None = None) -> str:
+        """A `tabular` that needs no package. Names are escaped; `labels` gives LaTeX for some."""
+        for label in (labels or {}).keys() - self.parameters.keys():
+            raise ModelError(f"In labels, {unknown_name(label, self.parameters)}")
+        return _tables.as_latex(self, labels or {})
+
+
+def global_mode(samples: DensitySampleVector, mode: Point | Result | None) -> dict[str, float]:
+    """The given point by label, or else the sample of highest density; NaN where unknown."""
+    layout = samples._layout
+    if mode is None:
+        logd = np.where(np.isnan(samples.logd), -np.inf, samples.logd)
+        mode = samples._point(int(np.argmax(logd))) if logd.max() > -np.inf else {}
+    mode = mode.result if isinstance(mode, Result) else mode
+    if not isinstance(mode, Mapping):
+        if layout.named:
+            raise ModelError(f"mode must be a point or a result of bat_findmode, got {mode!r}.")
+        mode = {layout.names[0]: mode}
+    for name in mode.keys() - samples._entries.keys():
+        raise ModelError(f"In mode, {unknown_name(name, samples._entries)}")
+    point = layout.pack(
+        np.broadcast_to(mode.get(name, np.nan), shape)
+        for name, shape in zip(layout.names, layout.shapes, strict=True)
+    )
+    return dict(zip(layout.labels, layout.flatten(point).tolist(), strict=True))
+
+
+def _doubts(rows: Mapping[str, ParameterSummary]) -> list[str]:
+    checks = {
+        "Some samples are NaN or infinite in": lambda row: not np.isfinite(row.mean),
+        f"The chains disagree (R-hat above {_HIGHEST_RHAT}) on": lambda r: r.rhat > _HIGHEST_RHAT,
+        f"The effective sample size is below {_LOWEST_ESS} for": lambda row: row.ess < _LOWEST_ESS,
+    }
+    doubts = []
+    for words, applies in checks.items():
+        if labels := [label for label, row in rows.items() if applies(row)]:
+            more = f" and {len(labels) - 8} more" if len(labels) > 8 else ""
+            doubts.append(f"{words} {', '.join(labels[:8])}{more}.")
+    return doubts
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def summarize(
+    samples: DensitySampleVector,
+    levels: float | Sequence[float],
+    limits: float | Sequence[float],
+    mode: Point | Result | None,
+) -> Summary:
+    levels, limits = ([check_level(x) for x in np.atleast_1d(given)] for given in (levels, limits))
+    modes, nsamples = global_mode(samples, mode), len(samples)
+    samples = samples if samples.weight.all() else samples[samples.weight > 0]
+    layout, weight, origin = samples._layout, samples.weight, samples._origin
+    sizes = GeyerESS()._sizes(samples)
+    nchains, rhats = None, np.full(layout.size, np.nan)
+    if "chainid" in samples.info:
+        chains = chains_of(samples)
+        nchains, rhats = len(chains), rank_rhat(chains)
+    rows = {}
+    for name, at in layout.slices.items():
+        columns = samples._values(name).reshape(len(samples), -1).T
+        for label, x, size, rhat in zip(
+            layout.labels[at], columns, sizes[at], rhats[at], strict=True
+        ):
+            x = np.ascontiguousarray(x)
+            marginal, finite = Marginal(x, weight, size), np.isfinite(x).all()
+            std = float(np.sqrt(_weighted.var(x, weight)))
+            peak = BinnedModeEstimator()._mode(x, weight) if finite else np.nan
+            median, *bounds = _weighted.quantile(
+                x, [0.5, *(p for level in limits for p in (1 - level, level))], weight
+            ) + (np.nan if np.isnan(x).any() else 0)
+            rows[label] = ParameterSummary(
+                mean=float(_weighted.mean(x, weight)),
+                std=std,
+                median=float(samples._wrap(name, median)),
+                mode=modes[label],
+                marginal_mode=float(samples._wrap(name, peak)),
+                intervals={level: marginal.smallest(level) for level in levels},
+                limits={
+                    level: (float(bounds[2 * i]), float(bounds[2 * i + 1]))
+                    for i, level in enumerate(limits)
+                },
+                ess=float(size),
+                rhat=float(rhat) if finite else np.nan,
+                mcse=float(std / np.sqrt(size)),
+            )
+    warnings = (*origin.warnings, *_doubts(rows))
+    return Summary(
+        rows,
+        samples.cov(),
+        nsamples,
+        nchains,
+        origin.algorithm,
+        origin.seed,
+        warnings,
+        dict(origin.periodic),
+    )

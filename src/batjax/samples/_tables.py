@@ -1,0 +1,194 @@
+"""A summary as text, HTML and LaTeX. Digits follow the uncertainty, and names stay text."""
+
+import dataclasses
+import html
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from batjax.samples._summary import ParameterSummary, Summary
+
+Table = list[list[str]]
+
+_MOST_IN_COVARIANCE = 10
+_UNKNOWN = "-"
+_TEX_WORDS = {
+    "\\": "textbackslash",
+    "^": "textasciicircum",
+    "~": "textasciitilde",
+    "<": "textless",
+    ">": "textgreater",
+    "|": "textbar",
+}
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+_TEX = (
+    {char: f"\\{char}" for char in "&%$#_{}"}
+    | {char: f"\\{word}{{}}" for char, word in _TEX_WORDS.items()}
+    # After a line break, LaTeX would take these for its options.
+    | {char: f"{{{char}}}" for char in "[]*"}
+    | {
+        char: f"$\\{word.title() if char.isupper() else word}$"
+        for char in _GREEK
+        for word in [unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda")]
+    }
+    | {char: f"$_{digit}$" for digit, char in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+)
+
+
+def rounded(value: float, uncertainty: float) -> str:
+    """`value` to the second digit of `uncertainty`."""
+    if not math.isfinite(value):
+        return _UNKNOWN if math.isnan(value) else str(value)
+    if not 0 < uncertainty < math.inf:
+        return f"{value:.10g}"
+    last = int(f"{uncertainty:.1e}".split("e")[1]) - 1
+    value = round(value, -last) + 0.0
+    first = math.floor(math.log10(abs(value))) if value else last + 1
+    if -4 <= max(first, last + 1) < 6:
+        return f"{value:.{max(0, -last)}f}"
+    return f"{value:.{min(16, max(0, first - last))}e}" if value else "0"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.6g}%"
+
+
+def describe(algorithm: Any) -> str:
+    """An algorithm with only those settings that differ from their defaults."""
+    if not dataclasses.is_dataclass(algorithm) or isinstance(algorithm, type):
+        return textwrap.shorten(repr(algorithm), 200)
+    settings = []
+    for field in dataclasses.fields(algorithm):
+        factory = field.default_factory
+        default = field.default if factory is dataclasses.MISSING else factory()
+        if repr(value := getattr(algorithm, field.name)) != repr(default):
+            settings.append(f"{field.name}={describe(value)}")
+    return f"{type(algorithm).__name__}({', '.join(settings)})"
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def _cells(row: "ParameterSummary") -> list[str]:
+    # Heavy tails inflate the standard deviation, and two narrow peaks far apart do too.
+    widths = [(b - a) / 2 for parts in row.intervals.values() for a, b in parts if b > a]
+    widest = max(widths, default=math.inf)
+    scale = min(row.std, widest) if row.std > 0 else widest
+
+    def show(value: float) -> str:
+        return rounded(value, scale)
+
+    return [
+        rounded(row.mean, row.std),
+        rounded(row.std, row.std),
+        show(row.mode),
+        show(row.marginal_mode),
+        *(
+            " ∪ ".join(f"[{show(a)}, {show(b)}]" for a, b in parts)
+            for parts in row.intervals.values()
+        ),
+        *(show(limit) for pair in row.limits.values() for limit in pair),
+        _UNKNOWN if math.isnan(row.ess) else f"{row.ess:.0f}",
+        _UNKNOWN if math.isnan(row.rhat) else f"{row.rhat:.3f}",
+        rounded(row.mcse, row.mcse),
+    ]
+
+
+def _parameters(summary: "Summary") -> Table:
+    first = next(iter(summary.parameters.values()))
+    head = ["parameter", "mean", "sd", "mode", "marg. mode"]
+    head += [f"smallest {percent(level)}" for level in first.intervals]
+    head += [f"{side} {percent(level)}" for level in first.limits for side in ("lower", "upper")]
+    table = [[*head, "ESS", "R-hat", "MC error"]]
+    for label, row in summary.parameters.items():
+        fixed = row.std == 0 and math.isnan(row.ess)
+        cells = [rounded(row.mean, 0), "fixed", *[""] * len(head)] if fixed else _cells(row)
+        table.append([_printable(label), *cells])
+    return table
+
+
+def _covariance(summary: "Summary") -> Table:
+    varying = np.flatnonzero(np.diag(summary.cov) > 0)
+    if not 2 <= len(varying) <= _MOST_IN_COVARIANCE:
+        return []
+    labels = [_printable(summary.labels[i]) for i in varying]
+    table = [["covariance", *labels]]
+    for label, i in zip(labels, varying, strict=True):
+        scales = np.sqrt(summary.cov[i, i]) * np.sqrt(np.diag(summary.cov)[varying])
+        table.append([label, *map(rounded, summary.cov[i, varying].tolist(), scales / 3)])
+    return table
+
+
+def _title(summary: "Summary") -> str:
+    chains = f" in {summary.nchains} chain{'s' * (summary.nchains != 1)}" if summary.nchains else ""
+    source = "" if summary.algorithm is None else f" from {describe(summary.algorithm)}"
+    seed = "" if summary.seed is None else f", seed {summary.seed}"
+    return _printable(f"{summary.nsamples} samples{chains}{source}{seed}")
+
+
+def _notes(summary: "Summary") -> list[str]:
+    notes = [
+        f"{name} is periodic on [{lower:.6g}, {upper:.6g}); its intervals may run past the seam."
+        for name, (lower, upper) in summary.periodic.items()
+    ]
+    notes += [f"Warning: {' '.join(message.split())}" for message in summary.warnings]
+    return list(map(_printable, notes))
+
+
+def _aligned(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in table
+    )
+
+
+def as_text(summary: "Summary") -> str:
+    tables = map(_aligned, (_parameters(summary), _covariance(summary)))
+    return "\n\n".join(filter(None, [_title(summary), *tables, "\n".join(_notes(summary))]))
+
+
+def as_html(summary: "Summary") -> str:
+    def element(tag: str, text: str) -> str:
+        # Notebooks would typeset what stands between two dollar signs.
+        return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"
+
+    parts = [element("p", _title(summary))]
+    for head, *rows in filter(None, (_parameters(summary), _covariance(summary))):
+        parts += ["<table>", f"<thead><tr>{''.join(element('th', x) for x in head)}</tr></thead>"]
+        parts += [
+            f"<tr>{element('th', label)}{''.join(element('td', x) for x in cells)}</tr>"
+            for label, *cells in rows
+        ]
+        parts.append("</table>")
+    parts += [element("p", note) for note in _notes(summary)]
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+
+def _tex_text(text: str) -> str:
+    return "".join(_TEX.get(char, char) for char in text)
+
+
+def _tex_numbers(cell: str) -> str:
+    if not re.search(r"\d|inf", cell):
+        return cell.replace(_UNKNOWN, "--")
+    cell = re.sub(r"e([+-]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", cell)
+    return "$" + cell.replace("∪", r"\cup").replace("inf", r"\infty") + "$"
+
+
+def as_latex(summary: "Summary", labels: Mapping[str, str]) -> str:
+    head, *rows = _parameters(summary)
+    lines = [f"% {_tex_text(note)}" for note in (_title(summary), *_notes(summary))]
+    lines += [rf"\begin{{tabular}}{{l{'r' * (len(head) - 1)}}}", r"\hline"]
+    lines += [" & ".join(map(_tex_text, head)) + r" \\", r"\hline"]
+    for label, (name, *cells) in zip(summary.labels, rows, strict=True):
+        first = labels.get(label, _tex_text(name))
+        lines.append(" & ".join([first, *map(_tex_numbers, cells)]) + r" \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
