@@ -1,1 +1,21 @@
-"""Plots."""
+"""Plots on Matplotlib. Each draws on given axes, or on new ones, and returns them."""
+
+from batjax.plot._chains import autocorrelation, trace
+from batjax.plot._corner import corner
+from batjax.plot._distributions import cdf, pdf, pmf, pp, qq
+from batjax.plot._fit import fit, pulls
+from batjax.plot._marginals import marginal
+
+__all__ = [
+    "autocorrelation",
+    "cdf",
+    "corner",
+    "fit",
+    "marginal",
+    "pdf",
+    "pmf",
+    "pp",
+    "pulls",
+    "qq",
+    "trace",
+]

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batjax.densities import PosteriorDensity
 from batjax.densities._protocol import Point
 from batjax.densities._usercode import call_user
-from batjax.distributions import as_distribution
+from batjax.distributions import Distribution, as_distribution
 from batjax.errors import ModelError
 from batjax.numerics import _weighted
 from batjax.numerics._staging import stage
@@ -98,6 +99,24 @@ def propagate(
     return curves._with_origin(replace(samples._origin, periodic={}, derived=()))
 
 
+def likelihood_of(source: Any) -> tuple[Any, tuple[Any, ...]]:
+    """A posterior's likelihood and the arguments that follow the point; all else as it is."""
+    if not isinstance(source, PosteriorDensity):
+        return source, ()
+    return source.log_likelihood, () if source.data is None else (source.data,)
+
+
+def _data_model(source: Any) -> Callable[[Point], Distribution]:
+    model, data = likelihood_of(source)
+    is_likelihood = isinstance(source, PosteriorDensity) or hasattr(model, "pointwise")
+    if not (hasattr(model, "distribution") if is_likelihood else callable(model)):
+        raise ModelError(
+            "model must be a function that gives the distribution of the data, or else one "
+            f"BinnedPoisson, Gaussian or Unbinned likelihood; got {model!r:.80}."
+        )
+    return lambda p: as_distribution(getattr(model, "distribution", model)(p, *data))
+
+
 def _replicated(
     samples: DensitySampleVector,
     model: Any,
@@ -106,14 +125,11 @@ def _replicated(
     seed: Any,
 ) -> Any:
     """`outcome(p, y)` for draws of p from the samples, and of y from `model(p)`."""
-    model = getattr(model, "distribution", model)
-    if not callable(model):
-        raise TypeError(f"model must be a function that gives a distribution, got {model!r}.")
+    distribution, drawn = _data_model(model), _drawn(samples, nsamples)
 
     def replicate(p: Point, words: Any) -> Any:
-        return outcome(p, as_distribution(model(p)).sample(as_key(words)))
+        return outcome(p, distribution(p).sample(as_key(words)))
 
-    drawn = _drawn(samples, nsamples)
     words = Stream.from_seed(record_seed(seed)).at("predictive").words_at(np.arange(nsamples))
     return evaluate(drawn, "model of the data", replicate, words)
 
@@ -130,10 +146,16 @@ def p_value(
     nsamples: int,
     seed: Any,
 ) -> float:
-    observed, distribution = np.asarray(observed), getattr(model, "distribution", model)
+    distribution, (helper, data) = _data_model(model), likelihood_of(model)
+    is_helper = hasattr(helper, "_observed")
+    if observed is None and not is_helper:
+        raise ModelError("p_value needs the observed data, unless model is a likelihood helper.")
+    if observed is None:
+        observed = helper._observed.resolve(*data or [None])[0]
+    observed = np.asarray(observed)
 
     def surprise(p: Point, y: Any) -> Any:
-        return -as_distribution(distribution(p)).loglikelihood(y)
+        return -(helper._observing(y)(p, *data) if is_helper else distribution(p).loglikelihood(y))
 
     def both(p: Point, y: Any) -> dict[str, Any]:
         if y.shape != observed.shape:

@@ -10,7 +10,7 @@ import numpy as np
 from batjax.densities._layout import Layout
 from batjax.errors import ModelError
 from batjax.numerics import _weighted
-from batjax.samples._derived import evaluate
+from batjax.samples._derived import evaluate, likelihood_of
 from batjax.samples._vector import DensitySampleVector
 
 _ARVIZ_NAMES = {"acceptance": "acceptance_rate", "nleapfrog": "n_steps", "divergent": "diverging"}
@@ -62,12 +62,10 @@ def equal_chains(samples: DensitySampleVector) -> np.ndarray:
 
 
 def _pointwise(samples: DensitySampleVector, source: Any) -> dict[str, np.ndarray]:
-    data = getattr(source, "data", None) if hasattr(source, "log_likelihood") else None
-    function = getattr(source, "log_likelihood", source)
+    function, data = likelihood_of(source)
     function = getattr(function, "pointwise", function)
     if callable(function):
-        extra = () if data is None else (data,)
-        source = evaluate(samples, "pointwise log-likelihood", lambda p: function(p, *extra))
+        source = evaluate(samples, "pointwise log-likelihood", lambda p: function(p, *data))
     terms = source if isinstance(source, Mapping) else {"y": source}
     for values in terms.values():
         if np.ndim(values) < 2 or len(values) != len(samples):

@@ -55,7 +55,7 @@ class Marginal:
         self.values, place = np.unique(x[counts], return_inverse=True)
         self.mass = np.bincount(place, weight[counts] / weight.sum())
         self._repeats = np.count_nonzero(counts) / len(self.values)
-        self._size = size if size >= 1 else 1.0
+        self.size = size if size >= 1 else 1.0
 
     @cached_property
     def step(self) -> float:
@@ -125,13 +125,13 @@ class Marginal:
         # steadies its ends without reaching across a gap.
         gaps = [b + int(np.argmax(widths[b:a])) for (_, b), (a, _) in pairwise(runs)]
         territories = list(zip([0, *(g + 1 for g in gaps)], [*gaps, len(widths)], strict=True))
-        reach, smooth = min(0.7, 2.5 * self._size**-0.2), widths.copy()
+        reach, smooth = min(0.7, 2.5 * self.size**-0.2), widths.copy()
         for start, stop in territories:
             cell = index[start:stop]
             half = (reach * np.minimum(cell - start, stop - 1 - cell)).astype(int)
             smooth[cell] = (knots[cell + 1 + half] - knots[cell - half]) / (2 * half + 1)
         # A value that holds much of the probability by itself has to stay sharp.
-        if self.mass.max() > max(0.01, 10 / self._size) and not self.step:
+        if self.mass.max() > max(0.01, 10 / self.size) and not self.step:
             smooth = widths
         length = np.concatenate([[0], np.cumsum(smooth)])
         length -= length[len(length) // 2]
@@ -157,7 +157,7 @@ class Marginal:
     def _clear_runs(self, expected: Floats) -> Runs:
         """The stretches that hold more cells than `expected`, split only at significant dips."""
         last = len(expected) - 1
-        excess, draws_per_cell = np.arange(last + 1) - expected, self._size / last
+        excess, draws_per_cell = np.arange(last + 1) - expected, self.size / last
 
         def significant(a: int, b: int) -> bool:
             counts = np.array([b - a, expected[b] - expected[a]]) * draws_per_cell

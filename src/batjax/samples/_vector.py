@@ -175,7 +175,8 @@ class DensitySampleVector:
     def predictive(self, model: Any, *, nsamples: int = 4000, seed: Any = None) -> np.ndarray:
         """Posterior predictive data sets, along a first axis.
 
-        `model(p)` gives the distribution of the data. A likelihood helper will do as well.
+        `model(p)` gives the distribution of the data. A likelihood helper, or a posterior made
+        from one, will do as well.
         """
         from batjax.samples._derived import predictive
 
@@ -184,7 +185,7 @@ class DensitySampleVector:
     def p_value(
         self,
         model: Any,
-        observed: ArrayLike,
+        observed: ArrayLike | None = None,
         statistic: Callable[[Point, Any], Any] | None = None,
         *,
         nsamples: int = 4000,
@@ -192,7 +193,7 @@ class DensitySampleVector:
     ) -> float:
         """The share of predictive data sets y whose `statistic(p, y)` reaches the observed one.
 
-        The default statistic is the negative log-likelihood.
+        The default statistic is the negative log-likelihood. A likelihood helper knows `observed`.
         """
         from batjax.samples._derived import p_value
 

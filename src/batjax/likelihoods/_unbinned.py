@@ -1,0 +1,95 @@
+"""Single events."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from batjax.densities._protocol import Point
+from batjax.distributions import Distribution, as_distribution
+from batjax.distributions._convert import is_distribution_like
+from batjax.errors import ModelError
+from batjax.likelihoods._base import Likelihood, Observations, unmasked, with_data
+from batjax.likelihoods._binned import log_counts
+
+
+def _log_density(model: Any, x: Any) -> jax.Array:
+    d = as_distribution(model)
+    if d.event_shape != x.shape[1:] or d.batch_shape not in ((), x.shape[:1]):
+        raise ModelError(
+            f"Events of shape {x.shape} need a distribution of shape {x.shape[1:]}, or one for "
+            f"each event; got a {type(d).__name__} with the batch shape {d.batch_shape} and the "
+            f"event shape {d.event_shape}."
+        )
+    return jnp.asarray(d.logpdf(x))
+
+
+class Unbinned(Likelihood):
+    """Independent events `x` from the distribution `model(p)`; their number tells nothing.
+
+    Events where `mask` is false are left out, so data sets can be padded to one length. An array
+    may be given as a string that names it in the posterior's `data`, and a function that has one
+    more argument is handed that data.
+    """
+
+    def __init__(self, model: Callable[..., Any], x: Any, *, mask: Any = None) -> None:
+        self._model, self._observed = (
+            with_data("model", model),
+            Observations("x", x, mask, rows=True),
+        )
+
+    def distribution(self, p: Point, data: Any = None) -> Distribution:
+        """The distribution of a data set of as many events."""
+        d = as_distribution(self._model(p, data))
+        return d if d.batch_shape else d.iid(len(self._observed.resolve(data)[0]))
+
+    def pointwise(self, p: Point, data: Any = None) -> jax.Array:
+        x, mask = self._observed.resolve(data)
+        return unmasked(_log_density(self._model(p, data), x), mask)
+
+
+class ExtendedUnbinned(Likelihood):
+    """A Poisson number of events `x` from `components(p)`, a list of `(yield, distribution)`.
+
+    Each distribution must be normalised over the range in which events are kept: see `Truncated`.
+    A yield may be negative while the total density stays positive. The value includes -log N!, and
+    `pointwise` has the term of the number of events last. Other arguments are as for `Unbinned`.
+    """
+
+    def __init__(self, components: Callable[..., Any], x: Any, *, mask: Any = None) -> None:
+        self._components = with_data("components", components)
+        self._observed = Observations("x", x, mask, rows=True)
+
+    def _pairs(self, p: Point, data: Any) -> list[Any]:
+        pairs = self._components(p, data)
+        single = isinstance(pairs, tuple) and len(pairs) == 2 and is_distribution_like(pairs[1])
+        pairs = [pairs] if single else pairs
+        if not (
+            isinstance(pairs, list | tuple)
+            and pairs
+            and all(isinstance(x, list | tuple) and len(x) == 2 for x in pairs)
+            and all(is_distribution_like(d) and not jnp.ndim(count) for count, d in pairs)
+        ):
+            raise ModelError(
+                "components must give a list of (yield, distribution) pairs, each yield one "
+                f"number; got {pairs!r:.120}."
+            )
+        return list(pairs)
+
+    def pointwise(self, p: Point, data: Any = None) -> jax.Array:
+        (x, mask), pairs = self._observed.resolve(data), self._pairs(p, data)
+        yields = jnp.array([count for count, _ in pairs], float)
+        logs = jnp.stack([_log_density(d, x) for _, d in pairs])
+        # The largest density is taken out, so that an event far in the tails does not underflow.
+        present = jnp.where(yields[:, None] != 0, logs, -jnp.inf)
+        shift = jax.lax.stop_gradient(jnp.max(present, axis=0))
+        shift = jnp.where(jnp.isfinite(shift), shift, 0.0)
+        ceiling = jnp.log(jnp.finfo(logs.dtype).max) / 2
+        rate = jnp.sum(yields[:, None] * jnp.exp(jnp.minimum(logs - shift, ceiling)), axis=0)
+        total = jnp.sum(yields)
+        impossible = (rate <= 0) | (total <= 0)
+        share = jnp.where(impossible, 1.0, rate) / jnp.where(total <= 0, 1.0, total)
+        events = jnp.where(impossible, -jnp.inf, jnp.log(share) + shift)
+        count = jnp.asarray(len(x) if mask is None else mask.sum(), float)
+        return jnp.append(unmasked(events, mask), log_counts(count, total))

@@ -1,0 +1,136 @@
+"""What is drawn over marginals: the mean, the mode and the prior."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from batjax.densities import NamedTupleDist, PosteriorDensity, as_density
+from batjax.distributions import Distribution
+from batjax.errors import ModelError
+from batjax.numerics import _weighted
+from batjax.plot._panels import Column
+from batjax.plot._style import PRIOR_COLOR, samples_in
+from batjax.samples import DensitySampleVector, Result, Target
+from batjax.samples._summary import global_mode
+from batjax.sampling import IIDSampling
+from batjax.verbs import bat_sample
+
+_PRIOR_DRAWS = 200_000
+_MARKS: dict[str, dict[str, Any]] = {
+    "mean": {"linestyle": "--", "marker": "o", "markerfacecolor": "white"},
+    "mode": {"linestyle": ":", "marker": "x"},
+}
+
+
+class Prior:
+    """The marginals of a prior: exact for a plain entry, and else from draws."""
+
+    def __init__(self, target: Any, prior: Any) -> None:
+        if prior is True:
+            if not Target(target).has_density:
+                raise ModelError(
+                    "prior=True needs the whole Result of bat_sample. With bare samples, pass the "
+                    "prior itself, or the posterior."
+                )
+            prior = Target(target).density
+        if isinstance(prior, Result | DensitySampleVector):
+            self._source: Any = samples_in(prior)
+        else:
+            density = as_density(prior)
+            self._source = density.prior if isinstance(density, PosteriorDensity) else density
+
+    @cached_property
+    def _draws(self) -> DensitySampleVector:
+        if isinstance(self._source, DensitySampleVector):
+            return self._source
+        plain = isinstance(self._source, NamedTupleDist)
+        algorithm = IIDSampling(nsamples=_PRIOR_DRAWS) if plain else None
+        return bat_sample(self._source, algorithm, seed=0, progress=False).result
+
+    def _exact(self, label: str) -> tuple[Distribution, int] | None:
+        if not isinstance(self._source, NamedTupleDist):
+            return None
+        layout = self._source._layout
+        for name, at in layout.slices.items():
+            source = self._source._entries[name].source
+            plain = isinstance(source, Distribution) and not source.event_shape
+            if plain and label in layout.labels[at]:
+                return source, layout.labels[at].index(label)
+        return None
+
+    def curve(self, column: Column) -> tuple[np.ndarray, np.ndarray] | None:
+        """Points of the density over the column's range; None if the prior has no such number."""
+        edges = column.edges
+        if exact := self._exact(column.label):
+            d, element = exact
+            discrete, support = d.support.discrete, d.support
+            x = edges if discrete else np.linspace(edges[0], edges[-1], 300)
+            at = x.reshape(-1, *[1] * len(d.shape))
+            if support.period is not None:
+                at = support.lower + np.mod(at - support.lower, support.period)
+            y = np.asarray(d.cdf(at) if discrete else d.pdf(at)).reshape(len(x), -1)[:, element]
+            return _steps(x, np.diff(y) / np.diff(x)) if discrete else (x, y)
+        if column.label not in self._draws.labels:
+            return None
+        draws, weight = self._draws._scalar(column.label), self._draws.weight
+        for name, (lower, upper) in self._draws._origin.periodic.items():
+            if column.label in self._draws._layout.select([name]).labels:
+                draws = edges[0] + np.mod(draws - edges[0], upper - lower)
+        inside = (draws >= edges[0]) & (draws <= edges[-1])
+        if not column.step:
+            # Under a narrow posterior there are few draws, but the prior is nearly flat there.
+            size = _weighted.kish_size(weight) * np.average(inside, weights=weight)
+            edges = np.linspace(edges[0], edges[-1], int(np.clip(size / 1000, 1, 50)) + 1)
+        density = np.histogram(draws, edges, weights=weight)[0] / weight.sum() / np.diff(edges)
+        if column.step or len(density) < 10:
+            return _steps(edges, density)
+        return (edges[1:] + edges[:-1]) / 2, density
+
+
+def _steps(edges: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(edges, 2)[1:-1], np.repeat(heights, 2)
+
+
+class Overlays:
+    def __init__(self, target: Any, mean: bool, mode: Any, prior: Any) -> None:
+        self._samples, self._mean = samples_in(target), mean
+        self._prior = None if prior is None or prior is False else Prior(target, prior)
+        wanted = mode is not None and mode is not False
+        self._mode = global_mode(self._samples, None if mode is True else mode) if wanted else {}
+        self._drawn: dict[str, Line2D] = {}
+
+    @property
+    def keys(self) -> list[Line2D]:
+        """Legend entries for what has been drawn."""
+        return list(self._drawn.values())
+
+    def _positions(self, column: Column) -> dict[str, float]:
+        found = {"mean": column.mean if self._mean else np.nan}
+        found["mode"] = self._mode.get(column.label, np.nan)
+        for name, (lower, upper) in self._samples._origin.periodic.items():
+            if column.label in self._samples._layout.select([name]).labels:
+                turns = np.round((found["mode"] - column.mean) / (upper - lower))
+                found["mode"] -= turns * (upper - lower)
+        return {kind: x for kind, x in found.items() if np.isfinite(x)}
+
+    def draw_1d(self, ax: Axes, column: Column) -> None:
+        if self._prior and (curve := self._prior.curve(column)):
+            style: dict[str, Any] = {"color": PRIOR_COLOR, "linewidth": 1.5}
+            rim = [withStroke(linewidth=2.5, foreground="white")]
+            ax.plot(*curve, **style, path_effects=rim, scalex=False, scaley=False)
+            self._drawn["prior"] = Line2D([], [], label="prior", **style)
+        for kind, x in self._positions(column).items():
+            style = {"color": "black", "linewidth": 1, "linestyle": _MARKS[kind]["linestyle"]}
+            ax.axvline(x, **style)
+            self._drawn.setdefault(kind, Line2D([], [], label=kind, **style))
+
+    def draw_2d(self, ax: Axes, x: Column, y: Column, size: float = 5) -> None:
+        across, up = self._positions(x), self._positions(y)
+        for kind in (kind for kind in across if kind in up):
+            style: dict[str, Any] = {"color": "black", "linewidth": 1, **_MARKS[kind]}
+            ax.plot(across[kind], up[kind], markersize=size, **style, scalex=False, scaley=False)
+            self._drawn[kind] = Line2D([], [], label=kind, markersize=5, **style)
