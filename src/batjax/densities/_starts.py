@@ -1,5 +1,7 @@
 """Finding points at which a density is finite."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -50,16 +52,24 @@ def evaluate_rows(function: Staged, z: np.ndarray) -> Any:
     return function.map(z.astype(float_dtype()), width=min(function.batch_width, _BATCH))
 
 
-def evaluate(space: Space, function: Staged, z: np.ndarray) -> tuple[Any, np.ndarray]:
+# Gives what a staged function would at each row, by other means.
+Evaluator = Callable[[np.ndarray], Any]
+
+
+def evaluate(
+    space: Space, function: Staged, z: np.ndarray, evaluator: Evaluator | None = None
+) -> tuple[Any, np.ndarray]:
     """What `function` gives for each row, and the log-density, which is its first output."""
-    values = evaluate_rows(function, z)
+    values = (evaluator or partial(evaluate_rows, function))(z)
     logp = jax.tree.leaves(values)[0]
     if np.isposinf(logp).any():
         raise infinity_error(space, z[np.argmax(np.isposinf(logp))])
     return values, logp
 
 
-def given_starts(space: Space, function: Staged, points: Any) -> Starts:
+def given_starts(
+    space: Space, function: Staged, points: Any, evaluator: Evaluator | None = None
+) -> Starts:
     """The user's own start, or list of starts."""
     several = isinstance(points, list | tuple) and (
         space.layout.named or np.ndim(points) > len(space.layout.shapes[0])
@@ -67,7 +77,7 @@ def given_starts(space: Space, function: Staged, points: Any) -> Starts:
     z = np.array([space.locate(point, "start") for point in (points if several else [points])])
     if not len(z):
         raise ModelError("The list of starts is empty.")
-    values, logp = evaluate(space, function, z)
+    values, logp = evaluate(space, function, z, evaluator)
     for row in np.flatnonzero(~np.isfinite(logp)):
         raise ModelError(
             f"The log-density must be finite at the start, but is {logp[row]} at "
@@ -77,7 +87,12 @@ def given_starts(space: Space, function: Staged, points: Any) -> Starts:
 
 
 def draw_starts(
-    space: Space, function: Staged, count: int, stream: Stream, max_draws: int | None = None
+    space: Space,
+    function: Staged,
+    count: int,
+    stream: Stream,
+    max_draws: int | None = None,
+    evaluator: Evaluator | None = None,
 ) -> Starts:
     """Up to `count` draws from the prior with a finite log-density; at least one."""
     limit = max_draws or int(np.clip(_WORK / (function.cost + 1), _FEWEST_DRAWS, _MOST_DRAWS))
@@ -91,7 +106,7 @@ def draw_starts(
             # Nothing tells the scale of a bare density, so try many around the example point.
             normal *= 10 ** (16 * stream.at(turn, "scale").uniform((size, 1)) - 12)
         z = space.from_standard_normal(normal)
-        values, logp = evaluate(space, function, z)
+        values, logp = evaluate(space, function, z, evaluator)
         finite, nan = np.isfinite(logp), np.isnan(logp)
         found.append(jax.tree.map(lambda column, rows=finite: column[rows], (z, values)))
         if nan.any() and nan_example is None:

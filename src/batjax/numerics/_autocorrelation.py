@@ -11,7 +11,7 @@ from batjax.numerics._weighted import Floats
 Window = Callable[[Floats], float | None]
 
 # Up to here, plain sums over a few lags are cheaper than an FFT over all of them.
-_DIRECT_LAGS = (8, 16, 32, 64, 128)
+_DIRECT_LAGS = (24, 96)
 # Weights that favour the centre can beat Kish's size, but not by more than about this.
 _LUCK = 2.0
 
@@ -40,6 +40,16 @@ def lagged_products(chains: Sequence[Floats]) -> Floats:
     return np.fft.irfft(power, size)[:longest]
 
 
+def _first_products(chains: Sequence[Floats], count: int) -> Floats:
+    """The first `count` of those sums, as two matrix products of the chains cut into rows."""
+    pairs = np.zeros((count, 2 * count))
+    for chain in chains:
+        rows = np.zeros((len(chain) // count + 2, count))
+        rows.reshape(-1)[: len(chain)] = chain
+        pairs += np.hstack([rows.T @ rows, rows[:-1].T @ rows[1:]])
+    return np.array([pairs.trace(lag) for lag in range(count)])
+
+
 class EffectiveSize:
     """The number of independent draws whose mean is as precise as a weighted mean.
 
@@ -56,32 +66,38 @@ class EffectiveSize:
         self._kish_size = _weighted.kish_size(weight)
         self._boundaries, self._window = boundaries, window
 
-    def __call__(self, x: Floats) -> float:
-        """NaN for a constant."""
+    def __call__(self, x: Floats, *, spread: bool = False) -> float:
+        """With `spread`, that of the squared deviations if it is lower. NaN for a constant."""
         deviation = x - x[0]
         deviation -= np.einsum("i,i->", self._weight, deviation)
         largest = max(deviation.max(), -deviation.min())
         if not 0 < largest < np.inf:
             return np.nan
-        deviation /= largest
+        deviation *= 1 / largest
+        size = self._of_centred(deviation)
+        if not spread:
+            return size
+        deviation *= deviation
+        deviation -= np.einsum("i,i->", self._weight, deviation)
+        return float(np.fmin(size, self._of_centred(deviation)))
+
+    def _of_centred(self, deviation: Floats) -> float:
         series = deviation * self._weight
         power = np.einsum("i,i->", series, series)
         if power == 0:
             return np.nan
         # Antithetic chains do beat independent draws, but a short sum can overstate by how much.
-        time = max(self._time(np.split(series, self._boundaries)), 1 / np.log10(max(len(x), 10)))
+        time = max(
+            self._time(np.split(series, self._boundaries)), 1 / np.log10(max(len(series), 10))
+        )
         size = np.einsum("i,i->", series, deviation) / (time * power)
         # One long stay near the mean adds nothing to the series, yet it is a single draw.
         return float(max(1.0, min(size, _LUCK * self._kish_size / min(time, 1.0))))
 
     def _time(self, chains: Sequence[Floats]) -> float:
-        gap = np.zeros(_DIRECT_LAGS[-1])
-        joined = np.concatenate([part for chain in chains for part in (chain, gap)])
-        sums: list[float] = []
         for count in _DIRECT_LAGS:
-            for lag in range(len(sums), count):
-                sums.append(np.einsum("i,i->", joined[lag:], joined[: len(joined) - lag]))
-            if (time := self._window(np.array(sums) / sums[0])) is not None:
+            sums = _first_products(chains, count)
+            if (time := self._window(sums / sums[0])) is not None:
                 return time
         products = lagged_products(chains)
         time = self._window(np.concatenate([products / products[0], np.zeros(4)]))

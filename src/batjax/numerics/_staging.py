@@ -58,7 +58,9 @@ class Staged:
         pieces = []
         for start in range(0, count, width):
             # Padding repeats a real row, so the function sees no point that was not asked for.
-            rows = np.minimum(np.arange(start, start + width), count - 1)
+            rows: Any = slice(start, start + width)
+            if start + width > count:
+                rows = np.minimum(np.arange(start, start + width), count - 1)
             batch = [np.asarray(array)[rows] for array in arrays]
             pieces.append(jax.device_get(_apply_to_rows(self, *jax.device_put(batch))))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)

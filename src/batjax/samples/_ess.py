@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batjax.numerics import _autocorrelation, _weighted
+from batjax.numerics import _autocorrelation
 from batjax.numerics._settings import require
 from batjax.samples._vector import DensitySampleVector
 
@@ -13,26 +13,23 @@ class EssEstimator:
     def _window(self, rho: np.ndarray) -> float | None:
         raise NotImplementedError
 
-    def _sizes(self, samples: DensitySampleVector, *, spread: bool = False) -> np.ndarray:
+    def _sizes(
+        self, samples: DensitySampleVector, *, spread: bool = False, only: np.ndarray | None = None
+    ) -> np.ndarray:
         """The ESS of each number's mean; with `spread`, of its variance if that is lower.
 
-        NaN for a constant, and 1 if nothing moves at all.
+        NaN for a constant, and 1 if nothing moves at all. `only` is a mask of the numbers wanted.
         """
         order, places = samples._chain_rows()
         weight = samples.weight[order].astype(float)
-        estimate = _autocorrelation.EffectiveSize(
-            weight, [at.start for at in places[1:]], self._window
-        )
+        boundaries = [at.start for at in places[1:]]
+        estimate = _autocorrelation.EffectiveSize(weight, boundaries, self._window)
+        tables = (samples._values(name).reshape(len(samples), -1) for name in samples._layout.names)
         sizes = []
-        for name in samples._layout.names:
-            for column in samples._values(name).reshape(len(samples), -1).T:
-                x = np.ascontiguousarray(column[order])
-                size = estimate(x)
-                if spread and not np.isnan(size):
-                    x = x - _weighted.mean(x, weight)
-                    size = np.fmin(size, estimate((x / np.abs(x).max()) ** 2))
-                sizes.append(size)
-        return np.ones(len(sizes)) if np.isnan(sizes).all() else np.array(sizes)
+        for index, column in enumerate(column for table in tables for column in table.T):
+            if only is None or only[index]:
+                sizes.append(estimate(column[order], spread=spread))
+        return np.ones(len(sizes)) if only is None and np.isnan(sizes).all() else np.array(sizes)
 
 
 @dataclass(frozen=True)

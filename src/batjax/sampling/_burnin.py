@@ -21,8 +21,9 @@ _MAX_RECORDED_STEPS = 2000
 _SETTLED, _ROUGH = 1.3, 3.0
 # Tuning affects speed only, so after this many converged cycles it is taken as it stands.
 _PATIENCE = 3
-# The operations that the loop itself spends on a step, for each dimension.
-_STEP_COST = 200.0
+# For each dimension, the operations spent around the density: on a step (its noise, its record,
+# its conversion and its statistics), and on each evaluation within it.
+_STEP_COST, _LEAP_COST = 1000.0, 100.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +39,6 @@ class MCMCBurnin:
         require(self, "max_time", above=0)
 
 
-def first_tuning(engine: Engine) -> Tuning:
-    ndim = engine.space.ndim
-    return engine.kernel._first_tuning(np.eye(ndim) if ndim <= DENSE_LIMIT else np.ones(ndim))
-
-
 class Burnin:
     """Asks for steps with `request`, and takes them in with `absorb`, until it is `done`."""
 
@@ -53,7 +49,7 @@ class Burnin:
         # In many dimensions the worst direction is always a long way off, by noise alone.
         dense = engine.space.ndim <= DENSE_LIMIT
         self._test = test if dense else GelmanRubinConvergence(threshold=test.threshold)
-        self.tuning = first_tuning(engine)
+        self.tuning = engine.first_tuning()
         self.cycle = self.step = self.steps_taken = self.evaluations = self.replaced = 0
         self.done = self.separate_modes = False
         # Why the chains are not ready; None once they are.
@@ -97,14 +93,16 @@ class Burnin:
         self.chains = segment.chains
         for chain in np.flatnonzero(segment.totals.faults[:, Fault.INFINITY]):
             raise infinity_error(self._engine.space, self.chains.suspect[chain])
-        self._records.append(segment.records)
+        self._records.append(np.stack(segment.records, axis=1))
         self.steps_taken += request.stop - self.step
         self.evaluations += int(segment.totals.evaluations.sum())
         self.step = request.stop
         if self.step == self.length:
-            records = np.ascontiguousarray(np.hstack(self._records).swapaxes(0, 1), float)
+            records = np.concatenate(self._records, dtype=float)
             ndim = self._engine.space.ndim
-            overhead = _STEP_COST * (ndim + 4) / (self._engine.target.cost + _STEP_COST * ndim)
+            overhead = (
+                _STEP_COST * (ndim + 2) / (self._engine.target.cost + _LEAP_COST * (ndim + 10))
+            )
             self._end_cycle(Cycle(records, self.tuning.factor, self.cycle, self._thin, overhead))
             self._records, self.step, self.cycle = [], 0, self.cycle + 1
 
@@ -172,8 +170,11 @@ class Burnin:
         self.chains = Chains(state, log_step, suspect)
 
     def finish(self, log_step: float | None = None) -> None:
-        """Freeze the tuning, with one step size for all chains."""
+        """End with one step size for all chains."""
         shared = np.median(self.chains.log_step) if log_step is None else log_step
         self.chains = self.chains._replace(log_step=np.full(len(self.ancestors), shared))
-        self.tuning = self._engine.kernel._freeze(self.tuning)
         self.done = True
+
+    def reopen(self, tuning: Tuning) -> None:
+        """Go on with other settings, because those that were reached have not held up."""
+        self.tuning, self.done, self._converged_cycles = tuning, False, 0

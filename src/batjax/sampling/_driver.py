@@ -1,6 +1,7 @@
 """The one MCMC driver: starts, burn-in and sampling, for any kernel."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +16,7 @@ from batjax.numerics._staging import float_dtype
 from batjax.samples import DensitySampleVector
 from batjax.sampling import _findings, _sizing
 from batjax.sampling._approach import approach
-from batjax.sampling._burnin import Burnin, first_tuning
+from batjax.sampling._burnin import Burnin
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
 from batjax.sampling._production import Goal, Production
@@ -61,50 +62,72 @@ class Driver:
 
     def run(self, deadline: float, *, tentative: bool) -> Outcome:
         """A `tentative` run gives up early if another kernel should take over."""
-        settings, context = self._settings, self._context
         if self._engine.space.has_seams:
             self._turn_seams(deadline)
         burnin = self._start("burn-in", picky=tentative)
-        burnin_deadline = min(deadline, time.monotonic() + (settings.burnin.max_time or np.inf))
-        while not burnin.done:
-            self._advance(burnin)
-            context.progress("burn-in", burnin.steps_taken, note=f"(cycle {burnin.cycle})")
-            if not burnin.done and time.monotonic() > burnin_deadline:
-                burnin.amiss = f"its time was up while {burnin.amiss}"
-                burnin.finish()
-        findings = [*self._doubts, *_findings.burnin_findings(burnin)]
-        goal = Goal(settings.nsteps, settings.target_ess, settings.thin, settings.convergence)
-        if burnin.amiss and (settings.strict or tentative or not settings.nsteps):
-            # No ESS can be promised now, and a short stretch is enough to look at.
-            goal = Goal(
-                min(settings.nsteps or burnin.length, burnin.length), None, goal.thin, goal.test
-            )
-        run = Production(self._engine, goal, context._stream.at("sampling"), context._workers)
-        run.start(burnin.chains, burnin.tuning, self._nchains)
-        timed_out = False
-        while not run.done and not timed_out:
-            pause = run.length
-            self._advance(run)
-            context.progress("sampling", run.step, run.length, "steps of each chain")
-            if tentative and run.step == pause and _findings.divergence_finding(run):
+        limit = min(deadline, time.monotonic() + (self._settings.burnin.max_time or np.inf))
+        while True:
+            self._burn_in(burnin, limit)
+            # Divergences too rare for burn-in to see send the chains back to it.
+            careful = None if burnin.amiss else self._engine.kernel._more_careful(burnin.tuning)
+            run = self._production(burnin, tentative)
+            timed_out = self._sample(run, deadline, wary=tentative or bool(careful))
+            if timed_out or not careful or not _findings.divergence_finding(run):
                 break
-            timed_out = not run.done and time.monotonic() > deadline
-        if timed_out:
-            run.measure()
+            burnin.evaluations += int(run.totals.evaluations.sum())
+            burnin.reopen(careful)
+            limit = deadline
+        findings = [*self._doubts, *_findings.burnin_findings(burnin)]
         findings += _findings.sample_findings(self._engine.space, run)
         info = _findings.diagnostics(burnin, run) | {"stalled": run.stalled}
         return Outcome(run.samples, info, findings, timed_out)
+
+    def _burn_in(self, burnin: Burnin, deadline: float) -> None:
+        while not burnin.done:
+            self._advance(burnin)
+            self._context.progress("burn-in", burnin.steps_taken, note=f"(cycle {burnin.cycle})")
+            if not burnin.done and time.monotonic() > deadline:
+                burnin.amiss = f"its time was up while {burnin.amiss or 'tuning was repeated'}"
+                burnin.finish()
+
+    def _production(self, burnin: Burnin, tentative: bool) -> Production:
+        settings, context = self._settings, self._context
+        goal = Goal(settings.nsteps, settings.target_ess, settings.thin, settings.convergence)
+        if burnin.amiss and (settings.strict or tentative or not settings.nsteps):
+            # No ESS can be promised now, and a short stretch is enough to look at.
+            goal = replace(
+                goal, nsteps=min(settings.nsteps or burnin.length, burnin.length), target_ess=None
+            )
+        run = Production(
+            self._engine, goal, context._stream.at("sampling", burnin.cycle), context._workers
+        )
+        run.start(burnin.chains, burnin.tuning, self._nchains)
+        return run
+
+    def _sample(self, run: Production, deadline: float, *, wary: bool) -> bool:
+        """Whether the time ran out. If `wary`, too many divergences end it at its next pause."""
+        while not run.done:
+            pause = run.length
+            self._advance(run)
+            self._context.progress("sampling", run.step, run.length, "steps of each chain")
+            if wary and run.step == pause and _findings.divergence_finding(run):
+                break
+            if not run.done and time.monotonic() > deadline:
+                run.measure()
+                return True
+        return False
 
     def _start(self, purpose: str, *, picky: bool = False) -> Burnin:
         engine, settings, context = self._engine, self._settings, self._context
         space, workers = engine.space, context._workers
         context.progress("burn-in", 0, note="(compiling)")
         # Compilation is most of a short fit, so its parts run side by side.
-        compiling = workers.in_background(engine.compile_loop, first_tuning(engine))
-        engine.compile_noise()
-        starts = settings.init._find(
-            space, engine.target, self._nstarts, context._stream.at("starts")
-        )
+        compiling = workers.in_background(engine.compile_loop)
+        noise = workers.in_background(engine.compile_noise)
+        workers.in_background(space.points, np.zeros((1, space.ndim), float_dtype()))
+        compiling.result()
+        stream = context._stream.at("starts")
+        starts = settings.init._find(space, engine.target, self._nstarts, stream, engine.evaluate)
         if engine.kernel._uses_gradient:
             finite = np.isfinite(starts.values[1]).all(axis=1)
             if not finite.any() or (picky and not gradient_guides(space, starts)):
@@ -115,9 +138,8 @@ class Driver:
                     "MetropolisHastings()."
                 )
         self._doubts = [Finding(starts.doubt)] if starts.doubt else []
-        workers.in_background(space.points, starts.position[:1].astype(float_dtype()))
         starts, widths = self._approach(starts)
-        compiling.result()
+        noise.result()
         burnin = Burnin(engine, settings.burnin, settings.convergence, context._stream.at(purpose))
         burnin.start(starts, widths, max(self._nstarts, len(starts.position)))
         return burnin
@@ -129,7 +151,11 @@ class Driver:
         close = logp.max() - np.median(logp) < _FAR * space.ndim
         if close or self._settings.init.points is not None or not space.is_differentiable:
             return starts, np.ones(len(logp))
-        evaluate = partial(evaluate_rows, space.value_and_gradient)
+        evaluate = (
+            self._engine.evaluate
+            if has_gradients
+            else partial(evaluate_rows, space.value_and_gradient)
+        )
         values = starts.values if has_gradients else evaluate(starts.position)
         position, values, widths = approach(evaluate, starts.position, values)
         return Starts(position, values if has_gradients else values[0]), widths

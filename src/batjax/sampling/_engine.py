@@ -1,6 +1,8 @@
 """Spreading chains over workers in groups of one fixed width."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +10,12 @@ import numpy as np
 
 from batjax.densities import PriorToGaussian
 from batjax.densities._space import Space
+from batjax.densities._starts import evaluate_rows
 from batjax.execution._workers import Workers
 from batjax.numerics._staging import Staged, float_dtype
-from batjax.sampling._kernel import Kernel, State, Tuning
+from batjax.sampling._kernel import PATTERN, Kernel, State, Tuning
 from batjax.sampling._loop import Chains, Controls, advance, draw_noise
+from batjax.sampling._metric import DENSE_LIMIT
 from batjax.sampling._records import Fault, Note
 
 # In prior standard deviations: a step this much further out has a prior factor below e^-18.
@@ -46,8 +50,8 @@ class Totals(NamedTuple):
 class Segment(NamedTuple):
     chains: Chains
     totals: Totals
-    # (chain, step, column)
-    records: np.ndarray
+    # For each chain, (step, column).
+    records: Sequence[np.ndarray]
 
 
 def to_device(tree: Any) -> Any:
@@ -84,33 +88,61 @@ class Engine:
         gaussian = self.space.has_prior and isinstance(self.space.trafo, PriorToGaussian)
         return _REACH if gaussian else np.inf
 
-    def compile_loop(self, tuning: Tuning) -> None:
-        """Compile ahead by taking no steps, so that this can overlap with other work."""
-        ndim, chain = self.space.ndim, np.zeros(self.width)
-        vector = np.zeros((self.width, ndim))
-        gradient = vector if self.kernel._uses_gradient else vector[:, :0]
-        chains = Chains(State(vector, chain, gradient), chain, vector)
-        shapes = draw_noise.eval_shape(self.kernel, ndim, self.rows, *self._blank_keys())
-        noise = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
-        tuning, chains, controls = to_device((tuning, chains, Controls(0, 0, 0, 0.0, 0.0)))
-        advance(self.kernel, self.target, tuning, chains, noise, controls)
-
     def compile_noise(self) -> None:
-        draw_noise(self.kernel, self.space.ndim, self.rows, *self._blank_keys())
+        keys, offset = jax.device_put((np.zeros((self.width, 2), np.uint32), np.int32(0)))
+        draw_noise(self.kernel, self.space.ndim, self.rows, keys, offset)
 
-    def _blank_keys(self) -> tuple[jax.Array, jax.Array]:
-        return jax.device_put((np.zeros((self.width, 2), np.uint32), np.int32(0)))
+    def compile_loop(self) -> None:
+        """Compile ahead, by taking no step, so that it can overlap with other work."""
+        self._stand_at(np.zeros((self.width, self.space.ndim)), steps=0)
+
+    def evaluate(self, z: np.ndarray) -> Any:
+        """What `target` gives at each row; from the loop if it can, which spares a compilation."""
+        if not self.kernel._lockstep:
+            return evaluate_rows(self.target, z)
+        states = [self._stand_at(z[members], steps=1) for members in self._groups(len(z))]
+        _, logp, gradient = jax.tree.map(lambda *x: np.concatenate(x)[: len(z)], *states)
+        return (logp, gradient) if self.kernel._uses_gradient else logp
+
+    @cached_property
+    def _idle_inputs(self) -> tuple[Tuning, Any]:
+        keys = jax.ShapeDtypeStruct((self.width, 2), np.uint32)
+        offset = jax.ShapeDtypeStruct((), np.int32)
+        shapes = draw_noise.eval_shape(self.kernel, self.space.ndim, self.rows, keys, offset)
+        noise = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+        return to_device(self.first_tuning()._replace(lengths=np.ones(PATTERN, int))), noise
+
+    def _stand_at(self, z: np.ndarray, steps: int) -> State:
+        gradient = np.zeros((self.width, self.space.ndim * self.kernel._uses_gradient))
+        chains = Chains(State(z, np.zeros(self.width), gradient), np.full(self.width, -np.inf), z)
+        chains, controls = to_device((chains, Controls(0, 0, steps, 0.0, 0.0, probing=1)))
+        tuning, noise = self._idle_inputs
+        return jax.device_get(
+            advance(self.kernel, self.target, tuning, chains, noise, controls)[0].state
+        )
+
+    def first_tuning(self) -> Tuning:
+        ndim = self.space.ndim
+        return self.kernel._first_tuning(np.eye(ndim) if ndim <= DENSE_LIMIT else np.ones(ndim))
+
+    def _groups(self, count: int) -> np.ndarray:
+        """The members of each group. The last is filled up with copies, to be dropped again."""
+        places = np.arange(-(-count // self.width) * self.width).reshape(-1, self.width)
+        return np.minimum(places, count - 1)
 
     def run(self, request: Request, workers: Workers) -> Segment:
-        count = len(request.keys)
-        groups = []
-        for first in range(0, count, self.width):
-            # The last group is filled up with copies, which are dropped again.
-            members = np.minimum(np.arange(first, first + self.width), count - 1)
+        count, requests = len(request.keys), []
+        for members in self._groups(count):
             chains, keys = jax.tree.map(lambda x, m=members: x[m], (request.chains, request.keys))
-            groups.append(request._replace(chains=chains, keys=keys))
-        segments = workers.map(Engine._run_group, self, groups)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *segments)
+            requests.append(request._replace(chains=chains, keys=keys))
+        segments = workers.map(Engine._run_group, self, requests)
+        chains, totals = jax.tree.map(
+            lambda *x: np.concatenate(x)[:count], *(s[:2] for s in segments)
+        )
+        return Segment(chains, totals, [rows for s in segments for rows in s.records][:count])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, (self.kernel, self.space, self.width)
 
     def _run_group(self, request: Request) -> Segment:
         ndim, rows = self.space.ndim, self.rows
@@ -126,7 +158,7 @@ class Engine:
             records = jax.device_get(buffer)[first:end]
             totals += _count(records)
             kept.append(records[-(offset + first) % request.thin :: request.thin, :, :columns])
-        return Segment(jax.device_get(chains), totals, np.concatenate(kept).swapaxes(0, 1))
+        return Segment(jax.device_get(chains), totals, list(np.concatenate(kept).swapaxes(0, 1)))
 
 
 def _count(records: np.ndarray) -> Totals:

@@ -32,13 +32,18 @@ class GradientKernel(Kernel):
     def _metric_update(self, cycle: Cycle) -> Update:
         return fisher_update(cycle)
 
+    def _more_careful(self, tuning: Tuning) -> Tuning | None:
+        # A higher acceptance takes smaller steps.
+        target = tuning.target_acceptance
+        return tuning._replace(target_acceptance=(1 + target) / 2) if target < 0.98 else None
+
     def _retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
-        """Divergences call for smaller steps, and so for a higher acceptance."""
         target, rate = tuning.target_acceptance, cycle[Note.ACCEPTANCE].mean()
-        divergences = cycle.share(Fault.DIVERGENCE) * cycle[Note.FAULT].size
+        divergences = np.count_nonzero(cycle[Note.FAULT] == Fault.DIVERGENCE)
         tolerated = DIVERGENCES_TOLERATED * cycle[Note.FAULT].size
-        if cycle.index > 3 and divergences > tolerated + 2 * np.sqrt(tolerated) and target < 0.98:
-            return tuning._replace(target_acceptance=(1 + target) / 2), "trajectories diverge"
+        too_many = cycle.index > 3 and divergences > tolerated + 2 * np.sqrt(tolerated)
+        if too_many and (careful := self._more_careful(tuning)):
+            return careful, "trajectories diverge"
         if abs(rate - target) > 0.1:
             return tuning, f"the acceptance rate is {rate:.2f}, not {target:.2f}"
         return tuning, None

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from batjax.densities._space import Space
-from batjax.densities._starts import Starts, draw_starts, given_starts
+from batjax.densities._starts import Evaluator, Starts, draw_starts, given_starts
 from batjax.numerics._settings import require_count
 from batjax.numerics._staging import Staged
 from batjax.numerics._streams import Stream
@@ -26,7 +26,14 @@ class MCMCInit:
     def __post_init__(self) -> None:
         require_count(self, "nstarts", "max_draws")
 
-    def _find(self, space: Space, function: Staged, count: int, stream: Stream) -> Starts:
+    def _find(
+        self,
+        space: Space,
+        function: Staged,
+        count: int,
+        stream: Stream,
+        evaluator: Evaluator | None = None,
+    ) -> Starts:
         if self.points is not None:
-            return given_starts(space, function, self.points)
-        return draw_starts(space, function, count, stream, self.max_draws)
+            return given_starts(space, function, self.points, evaluator)
+        return draw_starts(space, function, count, stream, self.max_draws, evaluator)

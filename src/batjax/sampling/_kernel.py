@@ -39,9 +39,9 @@ class Step(NamedTuple):
     state: State
     moved: Any
     acceptance: Any
-    # The point tried last and its log-density, from which the driver learns of NaN and of walls.
-    probe: Any
-    probe_logp: Any
+    # The point tried last, from which the driver learns of NaN. For a lockstep kernel with a step
+    # size of zero, it is the present point evaluated afresh.
+    probe: State
     divergent: Any = False
     saturated: Any = False
     evaluations: Any = 1
@@ -110,6 +110,10 @@ class Kernel:
     def _retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
         """Settings for the next cycle, and what is still amiss, once the metric is about right."""
         raise NotImplementedError
+
+    def _more_careful(self, tuning: Tuning) -> Tuning | None:
+        """Settings that make divergences rarer, if there are any left to try."""
+        return None
 
     def _freeze(self, tuning: Tuning) -> Tuning:
         return tuning

@@ -56,8 +56,7 @@ class _FixedLength(GradientKernel):
         error = gain + state.logp - end.logp
         return Step(
             *metropolis(state, end, -error, u),
-            end.position,
-            end.logp,
+            end,
             divergent=~(jnp.where(jnp.isfinite(end.logp), error, gain) < DIVERGENCE),
             evaluations=length,
             energy=kinetic - state.logp,

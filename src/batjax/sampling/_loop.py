@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from batjax.numerics._staging import Staged
 from batjax.numerics._streams import as_key
-from batjax.sampling._kernel import Kernel, State, Step, Tuning
+from batjax.sampling._kernel import PATTERN, Kernel, State, Step, Tuning
 from batjax.sampling._records import Fault, Note
 
 
@@ -30,6 +30,8 @@ class Controls(NamedTuple):
     gain: Any
     # A coordinate that grows by more than this in one step has left the prior far behind.
     reach: Any
+    # Keep the point tried, whatever its density.
+    probing: Any = 0
 
 
 @partial(jax.jit, static_argnames=("kernel", "ndim", "rows"))
@@ -48,12 +50,12 @@ def draw_noise(kernel: Kernel, ndim: int, rows: int, keys: jax.Array, offset: ja
 
 
 def _fault(kernel: Kernel, step: Step, origin: jax.Array, reach: jax.Array) -> jax.Array:
-    undefined = ~(step.probe_logp < jnp.inf)
-    near = jnp.max(jnp.abs(step.probe) - jnp.abs(origin)) < reach
+    undefined = ~(step.probe.logp < jnp.inf)
+    near = jnp.max(jnp.abs(step.probe.position) - jnp.abs(origin)) < reach
     # Far out, transforms saturate and any likelihood may overflow. That is no fault of the model.
-    overshot = ~jnp.isfinite(step.probe_logp) & ~near & kernel._uses_gradient
+    overshot = ~jnp.isfinite(step.probe.logp) & ~near & kernel._uses_gradient
     fault = jnp.where(step.saturated, Fault.SATURATION.value, Fault.NONE.value)
-    kind = jnp.where(jnp.isnan(step.probe_logp), Fault.NAN.value, Fault.INFINITY.value)
+    kind = jnp.where(jnp.isnan(step.probe.logp), Fault.NAN.value, Fault.INFINITY.value)
     fault = jnp.where(undefined & near, kind, fault)
     return jnp.where(step.divergent | overshot, Fault.DIVERGENCE.value, fault)
 
@@ -69,8 +71,9 @@ def advance(
     def step_one(chain: Chains, noise: Any, length: jax.Array) -> tuple[Chains, jax.Array]:
         step = kernel._step(density, tuning, chain.state, jnp.exp(chain.log_step), (noise, length))
         fault = _fault(kernel, step, chain.state.position, controls.reach)
+        state = jax.tree.map(partial(jnp.where, controls.probing > 0), step.probe, step.state)
         notes = {
-            Note.LOGP: step.state.logp,
+            Note.LOGP: state.logp,
             Note.MOVED: step.moved,
             Note.ACCEPTANCE: step.acceptance,
             Note.FAULT: fault,
@@ -80,18 +83,15 @@ def advance(
         }
         head = [jnp.asarray(notes[note], float)[None] for note in Note]
         log_step = chain.log_step + controls.gain * (step.acceptance - tuning.target_acceptance)
-        suspect = jnp.where(fault >= Fault.NAN.value, step.probe, chain.suspect)
-        record = jnp.concatenate([*head, step.state.position, step.state.gradient])
-        return Chains(step.state, log_step, suspect), record
+        suspect = jnp.where(fault >= Fault.NAN.value, step.probe.position, chain.suspect)
+        record = jnp.concatenate([*head, state.position, state.gradient])
+        return Chains(state, log_step, suspect), record
 
     def step_all(row: jax.Array, carry: tuple[Chains, jax.Array]) -> tuple[Chains, jax.Array]:
         chains, records = carry
-        inputs = (
-            chains,
-            jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, row, 0, False), noise),
-        )
-        phase = jax.lax.rem(controls.offset + row, jnp.int32(len(tuning.lengths)))
-        length = jax.lax.dynamic_index_in_dim(tuning.lengths, phase, 0, False)
+        pick = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+        inputs = chains, jax.tree.map(lambda x: pick(x, row), noise)
+        length = pick(tuning.lengths, jax.lax.rem(controls.offset + row, jnp.int32(PATTERN)))
         if width == 1:
             # Under `vmap`, both sides of every branch would run.
             chain, its_noise = jax.tree.map(lambda x: x[0], inputs)
@@ -99,7 +99,9 @@ def advance(
             chains, record = jax.tree.map(lambda x: x[None], outputs)
         else:
             chains, record = jax.vmap(step_one, (0, 0, None))(*inputs, length)
-        return chains, jax.lax.dynamic_update_index_in_dim(records, record, row, 0)
+        return chains, jax.lax.dynamic_update_index_in_dim(
+            records, record, row, 0, allow_negative_indices=False
+        )
 
     columns = len(Note) + chains.state.position.shape[1] + chains.state.gradient.shape[1]
     start = chains, jnp.zeros((rows, width, columns))

@@ -57,7 +57,7 @@ class MetropolisHastings(Kernel):
         (direction, u), _ = inputs
         position = state.position + size * displace(tuning.factor, direction)
         new = State(position, density(position), state.gradient)
-        return Step(*metropolis(state, new, new.logp - state.logp, u), position, new.logp)
+        return Step(*metropolis(state, new, new.logp - state.logp, u), new)
 
     def _first_tuning(self, factor: np.ndarray) -> Tuning:
         # The best rate falls from 0.44 in one dimension to 0.234 in many.

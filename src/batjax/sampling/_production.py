@@ -1,6 +1,7 @@
 """The steps that count: after burn-in, up to a number of steps or an effective sample size."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from batjax.sampling._records import Fault, Note, positions
 
 # A run that is only given a target ESS stops before its samples pass this many numbers.
 _MAX_NUMBERS = 5e8
+_SHARES = 2
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,10 @@ class Production:
         self._history: list[tuple[int, float]] = []
 
     def start(self, chains: Chains, tuning: Tuning, count: int) -> None:
-        self.chains, self.tuning = jax.tree.map(lambda x: x[:count], chains), tuning
+        self.chains, self.tuning = (
+            jax.tree.map(lambda x: x[:count], chains),
+            self._engine.kernel._freeze(tuning),
+        )
         self._keys = self._stream.words_at(np.arange(count))
         # For each chain: records not yet converted, with their step numbers; and finished columns.
         self._pending: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(count)]
@@ -100,8 +105,10 @@ class Production:
         # Enough for the target long ago, and still the chains disagree.
         stalled |= self.ess > 16 * max(target, 100 * len(self._keys))
         # Aim a little past the target, by about the error of the estimate.
-        growth = target / self.ess * (1.02 + 3 / np.sqrt(self.ess)) if self.ess < target else 1.5
-        growth = min(growth, 40 if self.ess > 1000 else 4)
+        growth = target / self.ess * (1.04 + 3 / np.sqrt(self.ess)) if self.ess < target else 1.5
+        if growth > 12:
+            # A rough estimate is only trusted as far as a second look, at a small part of the cost.
+            growth = min(max(growth / 8, 4), 40 if self.ess > 200 else 4)
         size = len(self.samples) * (self._engine.space.layout.size + len(self.samples.info) + 2)
         if not self._goal.nsteps and (stalled or size * min(growth, 1.5) > _MAX_NUMBERS):
             self.done = self.stalled = True
@@ -136,8 +143,7 @@ class Production:
             )
             self._pending[chain] = []
 
-    def measure(self) -> None:
-        """Bring `samples`, `ess` and `verdict` up to the present step."""
+    def _collect(self) -> None:
         count, width = len(self._keys), self._engine.width
         groups = [range(first, min(first + width, count)) for first in range(0, count, width)]
         for job in [self._workers.in_background(self._convert, group) for group in groups]:
@@ -162,8 +168,27 @@ class Production:
         info = {"chainid": np.repeat(np.arange(count, dtype=np.int32), sizes), **columns}
         samples = DensitySampleVector(v, logd, weight, info)
         self.samples = samples._with_origin(Origin(periodic=space.periodic))
+
+    def _sizes(self, wanted: np.ndarray) -> np.ndarray:
+        """The ESS of the numbers marked `wanted`, worked out on several threads."""
+        shares = [wanted & (wanted.cumsum() % _SHARES == share) for share in range(_SHARES)]
+        estimate = partial(GeyerESS()._sizes, self.samples, spread=True)
+        jobs = [
+            (at, self._workers.in_background(partial(estimate, only=at)))
+            for at in shares
+            if at.any()
+        ]
+        sizes = np.full(len(wanted), np.nan)
+        for at, job in jobs:
+            sizes[at] = job.result()
+        return sizes
+
+    def measure(self) -> None:
+        """Bring `samples`, `ess` and `verdict` up to the present step."""
+        self._collect()
         judged = self._workers.in_background(
             lambda: self._goal.test._judge(chains_of(self.samples))
         )
-        self.ess = float(np.nanmin(GeyerESS()._sizes(self.samples, spread=True)))
+        sizes = self._sizes(np.ones(len(self.samples.labels), bool))
+        self.ess = 1.0 if np.isnan(sizes).all() else float(np.nanmin(sizes))
         self.verdict: Convergence = judged.result()

@@ -70,8 +70,5 @@ class Cycle:
         """About how many distinct points the records hold."""
         return float(min(self[Note.MOVED].sum() * self.thin, self[Note.MOVED].size))
 
-    def share(self, fault: Fault) -> float:
-        return float(np.mean(self[Note.FAULT] == fault))
-
     def of_chains(self, kept: np.ndarray) -> "Cycle":
         return Cycle(self.records[:, kept], self.factor, self.index, self.thin, self.overhead)
