@@ -7,7 +7,7 @@ from batjax.distributions._numerical import check_total
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
-from batjax.numerics._normal import normal_score, normal_tails
+from batjax.numerics._normal import normal_score, normal_tails, rough_score
 from batjax.numerics._roots import first_integer, refine_maximum
 from batjax.numerics._special import complete_tails, log_cumsum, logsumexp
 
@@ -103,7 +103,7 @@ def search_quantile(d: Distribution, log_p: Array, log_q: Array) -> Array:
     guess = d._interior()
     if d._overrides("_moments"):
         mean, var, skewness, _ = d._moments()
-        z = normal_score(log_p, log_q)
+        z = rough_score(log_p, log_q)
         expansion = mean + xp.sqrt(var) * (z + xp.clip(skewness, -2, 2) * (z * z - 1) / 6) + 0.5
         guess = xp.where(xp.isfinite(expansion), expansion, guess)
     guess = xp.expand(guess + xp.zeros_like(log_p), d.batch_shape)

@@ -16,7 +16,7 @@ from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
 from batjax.numerics._incomplete import beta_tails, gamma_tails
-from batjax.numerics._normal import normal_score, normal_tails
+from batjax.numerics._normal import normal_tails, rough_score
 from batjax.numerics._roots import increasing_root
 from batjax.numerics._special import (
     LOG_2,
@@ -137,7 +137,7 @@ class LogGamma(Line, Family):
     def _guess(self, log_p: Array, log_q: Array) -> Array:
         # The power law of the lower tail is a bound; Wilson and Hilferty's cube serves elsewhere.
         power_law = (log_p + xp.lgamma(self.a + 1)) / self.a
-        root = 1 - 1 / (9 * self.a) + normal_score(log_p, log_q) / (3 * xp.sqrt(self.a))
+        root = 1 - 1 / (9 * self.a) + rough_score(log_p, log_q) / (3 * xp.sqrt(self.a))
         return xp.maximum(power_law, xp.log(self.a) + 3 * xp.log(xp.maximum(root, 0.0)))
 
 
@@ -155,7 +155,7 @@ class LogitBeta(Line, Family):
 
     def _guess(self, log_p: Array, log_q: Array) -> Array:
         a, b, norm = self.a, self.b, log_beta(self.a, self.b)
-        normal = xp.log(a / b) + normal_score(log_p, log_q) * xp.sqrt(1 / a + 1 / b)
+        normal = xp.log(a / b) + rough_score(log_p, log_q) * xp.sqrt(1 / a + 1 / b)
         # The power laws of the two tails bound the root.
         low, high = (log_p + xp.log(a) + norm) / a, -(log_q + xp.log(b) + norm) / b
         return xp.where(low < -3, low, xp.where(high > 3, high, xp.clip(normal, low, high)))
@@ -194,7 +194,7 @@ class AsinhStudent(Line, Family):
 
     def _guess(self, log_p: Array, log_q: Array) -> Array:
         # t² = df (exp(z² / df) - 1), kept finite in the far tail.
-        z = normal_score(log_p, log_q)
+        z = rough_score(log_p, log_q)
         exponent = z * z / self.df
         t = xp.sqrt(self.df * xp.expm1(xp.minimum(exponent, 40.0)))
         return xp.sign(z) * (xp.arcsinh(t) + 0.5 * xp.maximum(exponent - 40.0, 0.0))

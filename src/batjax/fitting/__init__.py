@@ -1,1 +1,7 @@
-"""Fitting distributions to data."""
+"""Fitting distributions to data. Every result is a distribution."""
+
+from batjax.fitting._em import fit_mixture
+from batjax.fitting._fit import fit_map, fit_mle
+from batjax.fitting._nonparametric import ecdf, kde
+
+__all__ = ["ecdf", "fit_map", "fit_mixture", "fit_mle", "kde"]

@@ -148,9 +148,14 @@ def count_below(table: Array, x: Array, *, strict: bool = False) -> Array:
     if table.ndim == 1 and not in_jax(table, x):
         return np.searchsorted(table, x, side=side)
     if table.ndim == 1:
-        method = "compare_all" if len(table) <= 64 else "scan_unrolled"
+        # One comparison with the whole table compiles far faster than a bisection.
+        few = len(table) <= 64 or len(table) * np.size(x) <= 8192
+        method = "compare_all" if few else "scan"
         return jnp.searchsorted(table, x, side=side, method=method)
     count = np.zeros(np.broadcast_shapes(np.shape(x), table.shape[1:]), dtype=np.int32)
+    if len(table) * count.size <= 8192:
+        rows = lift(table, count.ndim)
+        return (rows < x if strict else rows <= x).sum(axis=0)
     for power in reversed(range(len(table).bit_length())):
         trial = count + 2**power
         row = pick(table, trial - 1)

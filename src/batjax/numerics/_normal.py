@@ -61,23 +61,30 @@ def log_mills(z: Array) -> Array:
     return xp.where(far, -xp.log(fraction), log_ndtr(-near) - normal_logpdf(near))
 
 
+def _rough_lower_score(log_p: Array) -> Array:
+    """Abramowitz and Stegun 26.2.23."""
+    t = xp.sqrt(-2 * log_p)
+    s = xp.minimum(t, 1e10)
+    above = polynomial((2.515517, 0.802853, 0.010328), s)
+    return above / polynomial((1.0, 1.432788, 0.189269, 0.001308), s) - t
+
+
+def rough_score(log_p: Array, log_q: Array) -> Array:
+    """`normal_score` to within 4.5e-4, for a first guess."""
+    return xp.sign(log_q - log_p) * _rough_lower_score(xp.minimum(log_p, log_q))
+
+
 @xp.with_derivative(lambda z, log_p: 1 / _log_ndtr_slope(log_p, z))
 def lower_score(log_p: Array) -> Array:
     """The z with log Φ(z) = `log_p`, for probabilities up to one half."""
-    t = xp.sqrt(-2 * log_p)
-    # Abramowitz and Stegun 26.2.23 is good to 4.5e-4, and each Halley step cubes the error.
-    s = xp.minimum(t, 1e10)
-    z = (
-        polynomial((2.515517, 0.802853, 0.010328), s)
-        / polynomial((1.0, 1.432788, 0.189269, 0.001308), s)
-        - t
-    )
+    z = start = _rough_lower_score(log_p)
+    # Each of Halley's steps cubes the error.
     for _ in range(2):
         value = log_ndtr(z)
         slope = _log_ndtr_slope(value, z)
         step = (value - log_p) / slope
         z = z - step / (1 + 0.5 * step * (z + slope))
-    return xp.where(t > 1e10, -t, z)
+    return xp.where(start < -1e10, start, z)
 
 
 def normal_score(log_p: Array, log_q: Array) -> Array:

@@ -79,7 +79,8 @@ def adapt_panels(
     both = np.append(rules[0][0], rules[1][0]), np.append(rules[0][1], rules[1][1])
     traced = xp.in_jax(edges, *xp.leaves(uses))
 
-    def excess_error(low: Array, high: Array) -> Array:
+    def assess(low: Array, high: Array) -> tuple[Array, Array]:
+        """By what factor each panel's error is too large, else 0; and if it is negligible."""
         nodes, log_weights = place(both, low, high)
         values = log_f(nodes)
         terms = values + log_weights
@@ -89,19 +90,24 @@ def adapt_panels(
         tail = xp.minimum(below, above)
         error = abs(xp.exp(gauss - tail) - xp.exp(lobatto - tail))
         slope = xp.minimum(xp.max(values, axis=0) - xp.min(values, axis=0), 50.0) / (high - low)
-        noise = xp.maximum(resolution(low), resolution(high)) * (2 + slope)
+        noise = xp.maximum(resolution(low), resolution(high)) * (2 + 0.3 * slope)
         allowed = 200 * eps + xp.minimum(4 * eps * abs(mass), 1e-3) + noise
-        matters = (high > low) & (mass >= below[-1] - NEGLIGIBLE) & (error > allowed)
-        return xp.where(matters, error / allowed, 0.0)
+        negligible = mass < below[-1] - NEGLIGIBLE
+        return xp.where(~negligible & (error > allowed), error / allowed, 0.0), negligible
 
     def refine(state: Any) -> Any:
         rounds, edges, _ = state
         low, high = edges[:-1], edges[1:]
-        excess = excess_error(low, high)
+        excess, negligible = assess(low, high)
+        room = _MAX_PANELS - xp.sum(high > low, axis=0)
         rank = xp.argsort(xp.argsort(-excess, axis=0), axis=0)
-        split = (excess > 0) & (rank < _MAX_PANELS - xp.sum(high > low, axis=0))
+        split = (excess > 0) & (rank < room)
         added = xp.where(split, 0.5 * (low + high), top)
-        edges = xp.sort(xp.concatenate([edges, added]), axis=0)
+        # The climb to a narrow peak leaves a trail of empty panels, which merge if room is short.
+        inner = xp.where(
+            negligible[:-1] & negligible[1:] & (room < _MAX_PANELS // 2), top, edges[1:-1]
+        )
+        edges = xp.sort(xp.concatenate([edges[:1], inner, top, added]), axis=0)
         rows = _MAX_PANELS if traced else np.max(np.sum(edges < top, axis=0))
         return rounds + 1, edges[: rows + 1], xp.any(split)
 

@@ -1,0 +1,312 @@
+"""Mixtures by expectation-maximisation, in one compiled loop for components of any family."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from batjax import distributions as dist
+from batjax.errors import ConvergenceError, ModelError, warn
+from batjax.fitting._components import Component, Plan, make_component
+from batjax.fitting._data import event_rank, weighted_data
+from batjax.numerics import _weighted as weighted
+from batjax.numerics._dispatch import Array
+from batjax.numerics._special import logsumexp, safe_log, xlogy
+from batjax.numerics._streams import Stream, record_seed
+
+# Iterations between two looks from the host, which is where Ctrl-C takes effect.
+_CHUNK = 64
+_SEEDING_POINTS = 4096
+
+
+class FittedMixture(dist.MixtureModel):
+    """A mixture, with EM's `objective` (log-likelihood plus log-prior) at each iteration."""
+
+    def __init__(self, components: Any, weights: Array = None, *, objective: Array = None) -> None:
+        super().__init__(components, weights)
+        self.objective = objective
+
+
+class _State(NamedTuple):
+    mixing: Array
+    values: Any
+
+
+def _over_components(plans: tuple[Plan, ...], function: Any, *columns: Any) -> Any:
+    """`function(plan, *entries)` for each component. One plan stands for all of them, stacked."""
+    if len(plans) == 1:
+        return lax.map(lambda entries: function(plans[0], *entries), columns)
+    return [function(*entries) for entries in zip(plans, *columns, strict=True)]
+
+
+@partial(jax.jit, static_argnums=0)
+def _iterate(
+    plans: tuple[Plan, ...],
+    state: _State,
+    priors: Any,
+    excess: Array,
+    x: Array,
+    w: Array,
+    tol: Array,
+    last: Array,
+    limit: Array,
+) -> Any:
+    """Up to `limit` evaluations of the objective, each followed by an update.
+
+    Returns the last state that was evaluated, the next one, the objectives and their number.
+    """
+
+    def step(carry: Any) -> Any:
+        _, state, history, count, last, _ = carry
+        joint = jnp.asarray(
+            _over_components(plans, lambda p, v: p.log_densities(v, x), state.values)
+        )
+        joint = joint + safe_log(state.mixing)[:, None]
+        marginal = logsumexp(joint)
+        log_priors = jnp.asarray(_over_components(plans, Plan.log_prior, state.values, priors))
+        value = w @ marginal + log_priors.sum() + xlogy(excess, state.mixing).sum()
+        shares = w * jnp.exp(joint - marginal)
+        values = _over_components(
+            plans, lambda p, v, q, s: p.improve(v, q, x, s), state.values, priors, shares
+        )
+        counts = shares.sum(axis=1) + excess
+        following = _State(counts / counts.sum(), values)
+        return state, following, history.at[count].set(value), count + 1, value, value - last > tol
+
+    start = (state, state, jnp.zeros(_CHUNK, w.dtype), 0, last, True)
+    return lax.while_loop(lambda carry: carry[-1] & (carry[3] < limit), step, start)[:4]
+
+
+def _run(
+    components: list[Component],
+    mixing: np.ndarray,
+    excess: np.ndarray,
+    x: Any,
+    w: Any,
+    tol: float,
+    max_iter: int,
+) -> tuple[np.ndarray, list[Component], np.ndarray]:
+    plans = tuple(c.plan for c in components)
+    values, priors = [c.values for c in components], [c.priors for c in components]
+    layouts = {
+        (c.plan, jax.tree.structure(c[1:]), *map(np.shape, jax.tree.leaves(c[1:])))
+        for c in components
+    }
+    stacked = len(layouts) == 1
+    if stacked:
+        plans = plans[:1]
+        values, priors = (
+            jax.tree.map(lambda *parts: np.stack(parts), *v) for v in (values, priors)
+        )
+    following, history = _State(mixing, values), np.array([-np.inf])
+    while len(history) <= max_iter + 1:
+        limit = min(_CHUNK, max_iter + 2 - len(history))
+        state, following, more, count = jax.device_get(
+            _iterate(plans, following, priors, excess, x, w, np.float64(tol), history[-1], limit)
+        )
+        history = np.append(history, more[:count])
+        with np.errstate(invalid="ignore"):
+            if not history[-1] - history[-2] > tol:
+                break
+    found = [
+        jax.tree.map(lambda v, i=i: v[i], state.values) if stacked else state.values[i]
+        for i in range(len(components))
+    ]
+    return (
+        state.mixing,
+        [c._replace(values=v) for c, v in zip(components, found, strict=True)],
+        history[1:],
+    )
+
+
+def _first_shares(x: np.ndarray, w: np.ndarray, count: int, stream: Stream) -> np.ndarray:
+    """Soft memberships from k-means, seeded by k-means++ (Arthur and Vassilvitskii 2007)."""
+    rows = x.reshape(len(x), -1)
+    spread = np.sqrt(weighted.var(rows, w))
+    rows = (rows - weighted.mean(rows, w)) / np.where(spread > 0, spread, 1.0)
+
+    def distances(centres: np.ndarray) -> np.ndarray:
+        return np.maximum(
+            (rows**2).sum(axis=1) - 2 * centres @ rows.T + (centres**2).sum(axis=1)[:, None], 0
+        )
+
+    centres = rows[weighted.rows_at(stream.at(0).uniform(1), w)]
+    for number in range(1, count):
+        nearest = distances(centres).min(axis=0)
+        offers = rows[weighted.rows_at(stream.at(number).uniform(3), w * (nearest + 1e-300))]
+        centres = np.vstack(
+            [centres, offers[np.argmin(np.minimum(distances(offers), nearest) @ w)]]
+        )
+    for _ in range(8):
+        members = distances(centres).argmin(axis=0) == np.arange(count)[:, None]
+        masses = members @ w
+        centres = np.where(
+            masses[:, None] > 0, (members * w) @ rows / np.maximum(masses, 1e-300)[:, None], centres
+        )
+    # A trace of every point in every component keeps each first fit away from the edge.
+    return w * (members + 1e-3 / count)
+
+
+def _per_component(what: str, given: Any, count: int) -> list[Any]:
+    entries = [given or {}] * count if given is None or isinstance(given, Mapping) else given
+    if not isinstance(entries, Sequence) or len(entries) != count:
+        raise ModelError(
+            f"`{what}` is a dict, or a list with one for each of the {count} components."
+        )
+    return [entry or {} for entry in entries]
+
+
+def _families(start: Any, ncomponents: int | None) -> tuple[list[Any], Array]:
+    mixing = None
+    if isinstance(start, dist.MixtureModel):
+        start, mixing = list(start._on_host().components), np.asarray(start.weights, dtype=float)
+    if not isinstance(start, list | tuple):
+        if not (isinstance(ncomponents, int | np.integer) and ncomponents > 0):
+            raise ModelError(
+                f"With one family, give `ncomponents`, a positive integer; got {ncomponents!r}."
+            )
+        start = [start] * ncomponents
+    if not start or ncomponents not in (None, len(start)):
+        raise ModelError(f"`ncomponents` is {ncomponents}, but {len(start)} components were given.")
+    return list(start), mixing
+
+
+def _mixing_excess(mixing_prior: Any, count: int) -> tuple[np.ndarray, float]:
+    """The prior's pseudo-counts, and its constant."""
+    if mixing_prior is None:
+        return np.zeros(count), 0.0
+    prior = dist.as_distribution(mixing_prior)._on_host()
+    if not (
+        isinstance(prior, dist.Dirichlet) and prior.shape == (count,) and np.all(prior.alpha >= 1)
+    ):
+        raise ModelError(
+            f"`mixing_prior` is a Dirichlet over {count} components, with every alpha at least 1 "
+            f"so that it has a mode; got {prior!r}."
+        )
+    return prior.alpha - 1, float(
+        prior.logpdf(np.full(count, 1 / count)) + np.sum(prior.alpha - 1) * np.log(count)
+    )
+
+
+def fit_mixture(
+    components: Any,
+    x: Any,
+    weights: Any = None,
+    *,
+    ncomponents: int | None = None,
+    prior: Any = None,
+    mixing_prior: Any = None,
+    fixed: Any = None,
+    restarts: int | None = None,
+    seed: Any = 0,
+    tol: float = 1e-8,
+    max_iter: int = 2000,
+) -> FittedMixture:
+    """The mixture that maximises the likelihood, or with priors the posterior, found by EM.
+
+    `components` is a family (with `ncomponents`), a list of families, or a start: a
+    `MixtureModel` or a list of distributions. `prior` and `fixed` are dicts as in `fit_map`, or
+    lists with one for each component; `mixing_prior` is a `Dirichlet`.
+
+    The best run is kept, out of the first and `restarts` more (by default none after a given
+    start, else 4). Runs in which a component collapses are dropped. A run ends when an iteration
+    gains less than `tol` per unit of weight.
+    """
+    families, given_mixing = _families(components, ncomponents)
+    count = len(families)
+    x, w = weighted_data(x, weights, ranks=(event_rank(families[0]),))
+    options = _per_component("prior", prior, count), _per_component("fixed", fixed, count)
+    blanks = [make_component(*entries, x) for entries in zip(families, *options, strict=True)]
+    impossible = np.logical_and.reduce([c.impossible_rows(x) for c in blanks])
+    if impossible.any():
+        raise ModelError(f"No component's support can hold the observation {x[impossible][0]}.")
+    excess, constant = _mixing_excess(mixing_prior, count)
+    has_start = isinstance(components, dist.MixtureModel | list | tuple) and not any(
+        isinstance(f, type) for f in families
+    )
+    restarts = (0 if has_start else 4) if restarts is None else restarts
+    if restarts < 0 or max_iter < 1 or len(x) < count:
+        raise ModelError(
+            f"Expected restarts >= 0, max_iter >= 1 and at least {count} observations; "
+            f"got {restarts}, {max_iter} and {len(x)}."
+        )
+    data, runs, streams = jax.device_put((x, w)), [], Stream.from_seed(record_seed(seed))
+    for run in range(restarts + 1):
+        if run == 0 and has_start:
+            start, mixing = (
+                blanks,
+                np.full(count, 1 / count) if given_mixing is None else given_mixing,
+            )
+        else:
+            stream = streams.at("restart", run)
+            rows = slice(None) if len(x) <= _SEEDING_POINTS else _seeding_rows(x, stream.at("rows"))
+            shares = _first_shares(x[rows], w[rows], count, stream)
+            start = [c.started(x[rows], s) for c, s in zip(blanks, shares, strict=True)]
+            mixing = shares.sum(axis=1) / shares.sum()
+        mixing, fitted, history = _run(start, mixing, excess, *data, tol * w.sum(), max_iter)
+        runs.append(_judge(mixing, fitted, history + constant, x, w, tol))
+    return _best(runs, max_iter)
+
+
+def _seeding_rows(x: np.ndarray, stream: Stream) -> np.ndarray:
+    """A subsample that holds the extremes, since these can set a component's support."""
+    columns = x.reshape(len(x), -1)
+    return np.concatenate(
+        [
+            (len(x) * stream.uniform(_SEEDING_POINTS)).astype(int),
+            columns.argmin(axis=0),
+            columns.argmax(axis=0),
+        ]
+    )
+
+
+class _Outcome(NamedTuple):
+    mixture: Any
+    problem: str
+    converged: bool = False
+    # No component rests on so few points that its peak is an accident.
+    supported: bool = False
+
+
+def _judge(
+    mixing: np.ndarray,
+    fitted: list[Component],
+    history: np.ndarray,
+    x: np.ndarray,
+    w: np.ndarray,
+    tol: float,
+) -> _Outcome:
+    if len(history) == 1 and not np.isfinite(history[0]):
+        return _Outcome(None, "the start gives an observation, or the prior, no probability")
+    rounding = 1e4 * np.finfo(jnp.result_type(float)).eps * (abs(history[0]) + w.sum())
+    if not (np.isfinite(history[-1]) and history[-1] > history[-2] - rounding):
+        return _Outcome(None, "a component collapsed on to a few points, or lost all of them")
+    members = [c.build() for c in fitted]
+    mixture = FittedMixture(members, mixing, objective=history)
+    for number, (c, d) in enumerate(zip(fitted, members, strict=True)):
+        if c.is_collapsed(d, x):
+            return _Outcome(mixture, f"component {number} collapsed to {d!r}")
+    points = mixing * weighted.kish_size(w)
+    supported = all(
+        any(c.priors) or d.support.discrete or n > x[0].size + 2
+        for c, d, n in zip(fitted, members, points, strict=True)
+    )
+    return _Outcome(mixture, "", history[-1] - history[-2] <= tol * w.sum(), supported)
+
+
+def _best(runs: list[_Outcome], max_iter: int) -> FittedMixture:
+    sound = [run for run in runs if not run.problem]
+    if not sound:
+        raise ConvergenceError(
+            f"EM failed in each of its {len(runs)} runs; in the first, {runs[0].problem}. Use "
+            "fewer components, a `prior` on their widths, another start or more `restarts`.",
+            runs[0].mixture,
+        )
+    best = max(sound, key=lambda run: (run.supported, run.mixture.objective[-1]))
+    if not best.converged:
+        warn(f"EM was still climbing after {max_iter} iterations. Raise `max_iter` or `tol`.")
+    return best.mixture

@@ -1,0 +1,81 @@
+"""jit, vmap and grad. The numerical suite repeats this for every family and two derivatives."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from batjax import distributions as dist
+from tests.distributions.catalogue import CONTINUOUS, DISCRETE, MULTIVARIATE, philox
+from tests.distributions.derivatives import check_derivatives, direction_of, quick_jit
+
+UNIVARIATE = [d for d, _ in [*CONTINUOUS.values(), *DISCRETE.values()]]
+
+
+def test_every_logpdf_has_the_right_gradient_inside_and_a_finite_one_outside():
+    rng = np.random.default_rng(0)
+    directions = [direction_of(d, rng) for d in UNIVARIATE]
+    inside = [d.quantile([0.15, 0.55, 0.95]) for d in UNIVARIATE]
+    beyond = [
+        np.nan_to_num([d.support.lower - 1, d.support.upper + 1], posinf=9, neginf=-9)
+        for d in UNIVARIATE
+    ]
+
+    def along(s, i, x):
+        d = jax.tree.map(lambda p, step: p + s * step, UNIVARIATE[i], directions[i])
+        return d.logpdf(x)
+
+    for i, d in enumerate(UNIVARIATE):
+        if type(d).__name__.startswith("Noncentral"):
+            continue
+        x = np.append(inside[i], beyond[i])
+        values, slopes = quick_jit(
+            jax.vmap(jax.value_and_grad(lambda s, x, i=i: along(s, i, x)), (None, 0))
+        )(0.0, x)
+        differences = (along(1e-6, i, inside[i]) - along(-1e-6, i, inside[i])) / 2e-6
+        assert_allclose(values, d.logpdf(x), rtol=1e-12, atol=1e-14, err_msg=repr(d))
+        assert_allclose(np.asarray(slopes)[:3], differences, rtol=1e-6, atol=1e-8, err_msg=repr(d))
+        assert np.isfinite(np.asarray(slopes)).all(), d
+
+
+@pytest.mark.parametrize("name", ["Uniform", "HalfCauchy", "Exponential", "Gamma"])
+def test_a_hierarchical_prior_has_two_derivatives(name):
+    check_derivatives(CONTINUOUS[name][0], ["from_normal"], order=2)
+
+
+def test_a_users_cdf_has_a_derivative_in_its_parameters():
+    check_derivatives(CONTINUOUS["user"][0], ["logcdf"])
+
+
+def test_a_covariance_has_a_derivative():
+    check_derivatives(MULTIVARIATE["MvNormal"][0], ["logpdf", "from_normal"])
+
+
+@pytest.mark.parametrize("name", CONTINUOUS)
+def test_a_concrete_prior_traces_to_a_short_program_with_no_loop(name):
+    program = str(jax.make_jaxpr(CONTINUOUS[name][0].iid(3).from_normal)(np.zeros(3)))
+    assert "while" not in program
+    assert program.count(" = ") < 350
+
+
+def test_a_traced_scale_still_uses_the_table_of_a_concrete_shape():
+    def prior(scale, z):
+        return dist.Gamma(2.5, scale).from_normal(z) + dist.StudentT(3, 0, scale).from_normal(z)
+
+    assert "while" not in str(jax.make_jaxpr(prior)(2.0, 0.3))
+    for z in (-37.0, 0.3, 37.0):
+        assert_allclose(jax.jit(prior)(2.0, z), prior(2.0, z), rtol=1e-12)
+
+
+def test_counts_are_drawn_alike_with_a_traced_rate():
+    def draw(rate):
+        return dist.Poisson(rate).sample(philox(2), (50,))
+
+    rates = np.array([0.0, 0.3, 40.0, 1e7])
+    assert_allclose(quick_jit(jax.vmap(draw))(rates), [draw(rate) for rate in rates], rtol=0)
+
+
+def test_distributions_pass_through_vmap():
+    made = jax.vmap(lambda loc: dist.Normal(loc, 2.0))(np.arange(3.0))
+    assert made.batch_shape == (3,)
+    assert_allclose(jax.jit(jax.vmap(lambda d: d.mean()))(made), made.mean())
