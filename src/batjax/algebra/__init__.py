@@ -1,1 +1,70 @@
-"""Arithmetic on random variables."""
+"""Arithmetic on random variables: error propagation without Monte Carlo noise."""
+
+from batjax.algebra._conditioning import conditional, regression
+from batjax.algebra._copulas import (
+    ClaytonCopula,
+    FrankCopula,
+    GaussianCopula,
+    GumbelCopula,
+    ProductCopula,
+)
+from batjax.algebra._functions import (
+    abs,
+    atan,
+    cos,
+    exp,
+    from_pdf,
+    log,
+    maximum,
+    minimum,
+    rv,
+    sign,
+    sin,
+    sqrt,
+    tan,
+)
+from batjax.algebra._iid import (
+    iid_average,
+    iid_geometric_mean,
+    iid_max,
+    iid_median,
+    iid_min,
+    iid_order_pair,
+    iid_order_stat,
+    iid_prod,
+    iid_sum,
+)
+from batjax.algebra._variable import RandomVariable
+
+__all__ = [
+    "ClaytonCopula",
+    "FrankCopula",
+    "GaussianCopula",
+    "GumbelCopula",
+    "ProductCopula",
+    "RandomVariable",
+    "abs",
+    "atan",
+    "conditional",
+    "cos",
+    "exp",
+    "from_pdf",
+    "iid_average",
+    "iid_geometric_mean",
+    "iid_max",
+    "iid_median",
+    "iid_min",
+    "iid_order_pair",
+    "iid_order_stat",
+    "iid_prod",
+    "iid_sum",
+    "log",
+    "maximum",
+    "minimum",
+    "regression",
+    "rv",
+    "sign",
+    "sin",
+    "sqrt",
+    "tan",
+]

@@ -1,0 +1,280 @@
+"""Copulas: joint distributions of two variables with any marginals.
+
+Probabilities travel as the logarithms of both tails, so that neither end loses precision.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from batjax.algebra._joint import Joint
+from batjax.algebra._law import Law
+from batjax.algebra._variable import RandomVariable
+from batjax.distributions import Censored, Distribution, Support, as_distribution
+from batjax.errors import ModelError
+from batjax.numerics import _dispatch as xp
+from batjax.numerics._dispatch import Array
+from batjax.numerics._normal import normal_score, normal_tails
+from batjax.numerics._special import log1mexp, softplus
+
+Tails = tuple[Array, Array]
+
+
+def _log_expm1(x: Array) -> Array:
+    return x + log1mexp(-x)
+
+
+def _both_tails(log_p: Array) -> Tails:
+    return log_p, log1mexp(log_p)
+
+
+def _interior(tails: Any) -> Tails:
+    """Probabilities of exactly 0 and 1, at which the formulas have only limits, moved inside."""
+    tiny = float(xp.precision(*tails).tiny)
+    log_p, log_q = (xp.clip(xp.where(t > -np.inf, t, np.log(tiny)), None, -tiny) for t in tails)
+    return log_p, log_q
+
+
+class Copula(Distribution):
+    """Two continuous marginals, joined. `rv(copula)` gives the dependent pair of variables."""
+
+    event_shape = (2,)
+    batch_shape = ()
+    _domain: ClassVar[str]
+
+    def _join(self, first: Any, second: Any, **parameter: Any) -> None:
+        name = type(self).__name__
+        self.marginals = (as_distribution(first), as_distribution(second))
+        for d in self.marginals:
+            mixed = isinstance(d, Censored) or (isinstance(d, RandomVariable) and len(d.atoms[0]))
+            if d.shape or d.support.discrete or mixed:
+                raise ModelError(f"{name} joins two continuous scalar distributions; got {d!r}.")
+        for key, value in parameter.items():
+            number = self._as_input(value)
+            setattr(self, key, number)
+            if number.shape or not (xp.is_traced(number) or self._allows()):
+                raise ModelError(f"{name} needs one `{key}` that is {self._domain}; got {value}.")
+
+    def _allows(self) -> Array:
+        return True
+
+    def _valid(self) -> Array:
+        own = self._allows()
+        return super()._valid() & own if xp.in_jax(own) else super()._valid()
+
+    @property
+    def params(self) -> tuple[Any, ...]:
+        return (
+            *(vars(self)[key] for key in ("theta", "rho") if key in vars(self)),
+            *self.marginals,
+        )
+
+    @property
+    def support(self) -> Support:
+        supports = [d.support for d in self.marginals]
+        lower, upper = (
+            [xp.as_float(getattr(s, end)) for s in supports] for end in ("lower", "upper")
+        )
+        return Support(xp.stack(lower), xp.stack(upper))
+
+    def _log_weight(self, u: Tails, v: Tails) -> Array:
+        """The logarithm of the copula's density."""
+        raise NotImplementedError
+
+    def _given_first(self, u: Tails, v: Tails) -> Tails:
+        """w, the cdf of v given u."""
+        raise NotImplementedError
+
+    def _second(self, u: Tails, w: Tails) -> Tails:
+        """The inverse of `_given_first`."""
+        raise NotImplementedError
+
+    def _couple(self, z1: Array, z2: Array) -> Array:
+        """The second normal score, from the first and an independent one."""
+        u, w = _interior(normal_tails(z1)), _interior(normal_tails(z2))
+        return normal_score(*_interior(self._second(u, w)))
+
+    def _uncouple(self, z1: Array, z2: Array) -> Array:
+        u, v = _interior(normal_tails(z1)), _interior(normal_tails(z2))
+        return normal_score(*_interior(self._given_first(u, v)))
+
+    def _logpdf(self, x: Array) -> Array:
+        parts = [(d, x[..., k]) for k, d in enumerate(self.marginals)]
+        weight = self._log_weight(*(_interior(d._tails(value)) for d, value in parts))
+        return weight + sum(d._density(value) for d, value in parts)
+
+    def _from_normal(self, z: Array) -> Array:
+        first, second = self.marginals
+        score = self._couple(z[..., 0], z[..., 1])
+        return xp.stack([first._from_normal(z[..., 0]), second._from_normal(score)], axis=-1)
+
+    def _to_normal(self, x: Array) -> Array:
+        z1, z2 = (d._to_normal(x[..., k]) for k, d in enumerate(self.marginals))
+        return xp.stack([z1, self._uncouple(z1, z2)], axis=-1)
+
+    def _moments(self) -> Any:
+        rows = zip(*(d._moments() for d in self.marginals), strict=True)
+        return tuple(xp.stack([xp.as_float(value) for value in row]) for row in rows)
+
+
+class ProductCopula(Copula):
+    """Independent variables."""
+
+    def __init__(self, first: Any, second: Any) -> None:
+        self._join(first, second)
+
+    def _log_weight(self, u: Tails, v: Tails) -> Array:
+        return 0.0
+
+    def _couple(self, z1: Array, z2: Array) -> Array:
+        return z2
+
+    _uncouple = _couple
+
+
+class GaussianCopula(Copula):
+    """The dependence of two normal variables with correlation `rho`."""
+
+    rho: Array
+    _domain = "strictly between -1 and 1"
+
+    def __init__(self, rho: Any, first: Any, second: Any) -> None:
+        self._join(first, second, rho=rho)
+
+    def _allows(self) -> Array:
+        return abs(self.rho) < 1
+
+    def _residual(self) -> Array:
+        return xp.sqrt((1 - self.rho) * (1 + self.rho))
+
+    def _log_weight(self, u: Tails, v: Tails) -> Array:
+        z1, z2 = normal_score(*u), normal_score(*v)
+        own = self._uncouple(z1, z2)
+        return (z2 - own) * (z2 + own) / 2 - xp.log(self._residual())
+
+    def _couple(self, z1: Array, z2: Array) -> Array:
+        return self.rho * z1 + self._residual() * z2
+
+    def _uncouple(self, z1: Array, z2: Array) -> Array:
+        return (z2 - self.rho * z1) / self._residual()
+
+
+class _Archimedean(Copula):
+    theta: Array
+
+    def __init__(self, theta: Any, first: Any, second: Any) -> None:
+        self._join(first, second, theta=theta)
+
+
+class ClaytonCopula(_Archimedean):
+    """Positive dependence that is strongest among small values; `theta` > 0."""
+
+    _domain = "positive and finite"
+
+    def _allows(self) -> Array:
+        return (self.theta > 0) & (self.theta < np.inf)
+
+    def _excess(self, u: Tails, v: Tails) -> Array:
+        """log(1 + (v^-θ - 1) u^θ)."""
+        return softplus(_log_expm1(-self.theta * v[0]) + self.theta * u[0])
+
+    def _log_weight(self, u: Tails, v: Tails) -> Array:
+        theta = self.theta
+        power = theta * u[0] - (1 + theta) * v[0]
+        return xp.log1p(theta) + power - (2 + 1 / theta) * self._excess(u, v)
+
+    def _given_first(self, u: Tails, v: Tails) -> Tails:
+        return _both_tails(-(1 + 1 / self.theta) * self._excess(u, v))
+
+    def _second(self, u: Tails, w: Tails) -> Tails:
+        theta = self.theta
+        return _both_tails(-softplus(_log_expm1(-w[0] / (1 + 1 / theta)) - theta * u[0]) / theta)
+
+
+class GumbelCopula(_Archimedean):
+    """Positive dependence that is strongest among large values; `theta` >= 1."""
+
+    _domain = "at least 1 and finite"
+
+    def _allows(self) -> Array:
+        return (self.theta >= 1) & (self.theta < np.inf)
+
+    def _excess(self, u: Tails, v: Tails) -> Array:
+        """r with log C(u, v) = exp(r) log u."""
+        return softplus(self.theta * (xp.log(-v[0]) - xp.log(-u[0]))) / self.theta
+
+    def _log_weight(self, u: Tails, v: Tails) -> Array:
+        theta, x, y, r = self.theta, -u[0], -v[0], self._excess(u, v)
+        log_t = xp.log(x) + r
+        powers = (theta - 1) * (xp.log(y) - log_t - r) - log_t
+        return x + y - xp.exp(log_t) + powers + xp.log(xp.exp(log_t) + (theta - 1))
+
+    def _given_first(self, u: Tails, v: Tails) -> Tails:
+        r = self._excess(u, v)
+        return _both_tails(u[0] * xp.expm1(r) - (self.theta - 1) * r)
+
+    def _second(self, u: Tails, w: Tails) -> Tails:
+        x, target, rate = -u[0], -w[0], self.theta - 1
+        # Newton's method descends monotonically from this upper bound, the function being convex.
+        r = xp.stop_gradient(
+            xp.minimum(softplus(xp.log(target) - xp.log(x)), target / xp.maximum(rate, 1e-30))
+        )
+        for _ in range(12):
+            grown = x * xp.expm1(r)
+            r = r - (grown + rate * r - target) / (grown + x + rate)
+        return _both_tails(-xp.exp(xp.log(x) + _log_expm1(self.theta * r) / self.theta))
+
+
+class FrankCopula(_Archimedean):
+    """Symmetric dependence with the sign of `theta`, which is not 0."""
+
+    _domain = "finite and not 0 (for 0, use ProductCopula)"
+
+    def _allows(self) -> Array:
+        return (self.theta != 0) & (abs(self.theta) < np.inf)
+
+    def _log_span(self, s: Array) -> Array:
+        """log |1 - exp(-θ s)|."""
+        size = abs(self.theta) * s
+        return log1mexp(-size) + xp.where(self.theta < 0, size, 0.0)
+
+    def _terms(self, u: Tails, v: Tails) -> tuple[Array, Array]:
+        """The logarithms of w and 1 - w, but for a common term."""
+        below, above = xp.exp(v[0]), xp.exp(v[1])
+        return (
+            self._log_span(below) - self.theta * xp.exp(u[0]),
+            self._log_span(above) - self.theta * below,
+        )
+
+    def _log_weight(self, u: Tails, v: Tails) -> Array:
+        level = xp.log(abs(self.theta)) + self._log_span(1.0)
+        slope = self.theta * (xp.exp(u[0]) + xp.exp(v[0]))
+        return level - slope - 2 * xp.logaddexp(*self._terms(u, v))
+
+    def _given_first(self, u: Tails, v: Tails) -> Tails:
+        first, second = self._terms(u, v)
+        return -softplus(second - first), -softplus(first - second)
+
+    def _second(self, u: Tails, w: Tails) -> Tails:
+        def log_below(log_u: Array, logit_w: Array) -> Array:
+            # |θ| v = softplus(...), in a form without cancellation for either sign of θ.
+            size, logit = abs(self.theta), logit_w + self.theta * xp.exp(log_u)
+            shifted = xp.where(self.theta > 0, logit - size, logit)
+            return xp.log(softplus(_log_expm1(size) - softplus(-shifted)) / size)
+
+        return log_below(u[0], w[0] - w[1]), log_below(u[1], w[1] - w[0])
+
+
+class CopulaJoint(Joint):
+    """A copula with concrete parameters, for the host's quadrature."""
+
+    def __init__(self, copula: Copula, make: Callable[[], tuple[Law, Law]]) -> None:
+        super().__init__(make)
+        self.copula = copula
+
+    def log_weight(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.copula._log_weight(_interior(first), _interior(second))
+
+    def couple(self, z1: np.ndarray, z2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return z1, self.copula._couple(z1, z2)
