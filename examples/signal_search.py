@@ -122,7 +122,7 @@ def analyse(name, data, seed, folder):
 
 def draw(run, data, folder):
     """The paper's figures 7 to 10."""
-    edges = np.arange(0, max(200, data["E"].max()) + 10, 10)
+    edges = np.linspace(0, max(200, data["E"].max()), 41)
 
     ax = plt.figure(layout="constrained").subplots()
     ax.hist(data["E"], edges, edgecolor="white")

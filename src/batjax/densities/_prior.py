@@ -13,7 +13,7 @@ import numpy as np
 from batjax.densities._layout import UNNAMED, Layout
 from batjax.densities._protocol import Point, Shape, VarShape
 from batjax.densities._usercode import call_user, unknown_name
-from batjax.distributions import Distribution, as_distribution
+from batjax.distributions import Distribution, Support, as_distribution
 from batjax.distributions._convert import is_distribution_like
 from batjax.errors import ModelError
 
@@ -29,6 +29,8 @@ class _Entry:
     normal_shape: Shape | None = None
     discrete: bool = False
     circular: bool = False
+    # One turn of a circular entry, if its length is fixed.
+    turn: tuple[float, float] | None = None
 
     def resolve(self, earlier: Mapping[str, Any]) -> Any:
         if self.parents is None:
@@ -56,12 +58,29 @@ def _parents(name: str, function: Callable[..., Any], earlier: Mapping[str, Any]
     return parents
 
 
+def _turn(support: Support) -> tuple[float, float] | None:
+    period, start = support.period, support.lower
+    if period is None or isinstance(period, jax.core.Tracer) or np.ptp(period):
+        return None
+    period = float(np.min(period))
+    # A range that moves with other parameters is reported on the turn around 0.
+    start = -period / 2 if isinstance(start, jax.core.Tracer) else float(np.min(start))
+    return start, start + period
+
+
 def _describe(name: str, source: Any, parents: tuple[str, ...] | None, made: Any) -> _Entry:
     if isinstance(made, Distribution):
         support = made.support
         circular = support.period is not None
         return _Entry(
-            name, source, parents, made.shape, made.normal_shape, support.discrete, circular
+            name,
+            source,
+            parents,
+            made.shape,
+            made.normal_shape,
+            support.discrete,
+            circular,
+            _turn(support),
         )
     if not isinstance(made, jax.Array) and np.asarray(made).dtype.kind not in "biuf":
         raise ModelError(

@@ -11,7 +11,7 @@ from batjax.densities._layout import Layout
 from batjax.densities._logfunc import LogFuncDensity
 from batjax.densities._prior import NamedTupleDist
 from batjax.densities._protocol import Point
-from batjax.distributions import Distribution, Normal
+from batjax.distributions import Normal
 
 _STANDARD = Normal(0.0, 1.0)
 
@@ -31,15 +31,10 @@ class PriorReference:
             e.name: e.source for e in entries if e.normal_shape is None and e.parents is None
         }
         self.circular = np.zeros(self.normal_layout.size, bool)
-        self.periodic: dict[str, tuple[float, float]] = {}
+        self.periodic = {entry.name: entry.turn for entry in entries if entry.turn}
         for entry in entries:
             if entry.circular:
                 self.circular[self.normal_layout.slices[entry.name]] = True
-            if entry.circular and isinstance(entry.source, Distribution):
-                support = entry.source.support
-                if np.ptp(support.period) == 0:
-                    start, period = float(np.min(support.lower)), float(np.min(support.period))
-                    self.periodic[entry.name] = (start, start + period)
         self.centre = np.zeros(self.normal_layout.size)
         self.logdensity, self.complete = prior.logdensity, prior._complete
         self.log_terms, self.to_normal = prior._log_terms, prior.to_normal

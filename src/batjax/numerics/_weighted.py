@@ -35,6 +35,16 @@ def cov(x: ArrayLike, weight: ArrayLike | None = None) -> Floats:
     return scaled.T @ scaled
 
 
+def ascending(x: Floats, weight: np.ndarray) -> tuple[Floats, np.ndarray]:
+    """Values and their weights, by rising value. Sorting is most of the cost of a summary."""
+    if np.all(x[1:] >= x[:-1]):
+        return x, weight
+    if np.all(weight == weight[0]):
+        return np.sort(x), weight
+    order = np.argsort(x)
+    return x[order], weight[order]
+
+
 def quantile(x: ArrayLike, q: ArrayLike, weight: ArrayLike | None = None) -> Floats:
     """The inverse of the empirical cdf, averaged across a flat stretch; the axes of `q` lead."""
     levels = np.asarray(q, float)
@@ -44,10 +54,10 @@ def quantile(x: ArrayLike, q: ArrayLike, weight: ArrayLike | None = None) -> Flo
     rounding = 4 * np.finfo(float).eps * np.sqrt(len(w))
     columns = []
     for column in values.reshape(len(w), -1).T:
-        order = np.argsort(column)
-        cumulative = np.cumsum(w[order])
+        column, ordered = ascending(column, w)
+        cumulative = np.cumsum(ordered)
         ends = np.searchsorted(cumulative / cumulative[-1], [levels - rounding, levels + rounding])
-        columns.append(column[order[np.minimum(ends, len(w) - 1)]].mean(axis=0))
+        columns.append(column[np.minimum(ends, len(w) - 1)].mean(axis=0))
     return np.stack(columns, axis=-1).reshape(levels.shape + values.shape[1:])
 
 

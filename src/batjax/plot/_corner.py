@@ -1,11 +1,12 @@
 """The overview of all one- and two-dimensional marginals."""
 
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from batjax.errors import ModelError
 from batjax.plot import _style
@@ -35,19 +36,33 @@ def _new_axes(count: int) -> np.ndarray:
 
 
 def _mark(axis: Any, column: Column, labels: Labels, count: int) -> None:
-    """Few ticks, and what they have in common in the name, where it overlaps no other panel."""
-    ticks = MaxNLocator(4 if count > 4 else 6, steps=[1, 2, 5, 10], integer=column.whole)
-    axis.set_major_locator(ticks)
+    """Ticks and a name that keep within their own panel, with any common factor in the name."""
+    lower, upper = axis.get_view_interval()
+    locator = MaxNLocator(4 if count > 4 else 6, steps=[1, 2, 2.5, 5, 10], integer=column.whole)
+    ticks = locator.tick_values(lower, upper)
+    ticks = ticks[(ticks >= lower) & (ticks <= upper)]
+    ticks = ticks[:-1] if len(ticks) > 2 and upper - ticks[-1] < 0.12 * (upper - lower) else ticks
+    axis.set_major_locator(FixedLocator(ticks))
     rotation = 45 if count > 2 and axis.axis_name == "x" else 0
     axis.set_tick_params(labelsize=8 if count > 4 else 9, labelrotation=rotation)
     formatter = axis.get_major_formatter()
     formatter.set_powerlimits((-3, 4))
-    formatter.set_locs(axis.get_majorticklocs())
-    _style.name_axis(axis, column.label, labels, fontsize=9 if count > 8 else 11)
+    formatter.set_locs(ticks)
+    axis.get_offset_text().set_visible(False)
+
+    _style.name_axis(axis, column.label, labels)
+    # How many letters of one point in size fit along the panel.
+    room = min(axis.axes.bbox.size) / axis.figure.dpi * 72 / 0.6
+    typeset = column.label in (labels or {})
+    lines = (
+        [axis.label.get_text()] if typeset else textwrap.wrap(column.label, max(8, int(room / 7)))
+    )
     if common := formatter.get_offset():
-        common = re.sub(r"(?<=\d)(?=[+−-])", " ", re.sub(r"^(?=\d)", "× ", common))
-        axis.get_offset_text().set_visible(False)
-        axis.label.set_text(f"{axis.label.get_text()}\n(ticks {common})")
+        lines.append(re.sub(r"(?<=\d)(?=[+−-])", " ", re.sub(r"^(?=\d)", "× ", common)))
+    longest = max(
+        (len(re.sub(r"\\[A-Za-z]+|[${}^_]", "", x) if typeset else x) for x in lines), default=1
+    )
+    axis.label.set(text="\n".join(lines), fontsize=np.clip(room / max(longest, 1), 6, 11))
 
 
 def corner(

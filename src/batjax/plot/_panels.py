@@ -47,7 +47,7 @@ class Column:
         bins: int | str | None,
     ) -> None:
         self.label, self.x, self.weight = label, samples._finite(label), samples.weight
-        self.marginal, self._bins = samples._marginal(label), bins
+        self.marginal, self._bins = samples._marginal(self.x), bins
         self.size = self.marginal.size
         if limits is not None and not -np.inf < limits[0] < limits[1] < np.inf:
             raise ValueError(f"The range of {label} must be (lower, upper), got {limits!r}.")
@@ -78,11 +78,12 @@ class Column:
     def edges(self) -> np.ndarray:
         if self._bins is None and self.step:
             return self._edges(_MOST_BINS)
-        inside = (self.x >= self.limits[0]) & (self.x <= self.limits[1]) & (self.weight > 0)
+        x, mass = self.marginal.values, self.marginal.mass
+        inside = (x >= self.limits[0]) & (x <= self.limits[1])
         if not inside.any():
             raise ValueError(f"No sample of {self.label} lies in the range {self.limits}.")
         rule = "freedman-diaconis" if self._bins is None else self._bins
-        ruled = bin_edges(self.x[inside], self.weight[inside], rule, self.size)
+        ruled = bin_edges(x[inside], mass[inside], rule, self.size)
         if not isinstance(rule, str):
             return self._edges(rule)
         width = ruled[1] - ruled[0]

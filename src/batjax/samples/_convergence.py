@@ -141,15 +141,23 @@ def rank_rhat(chains: Sequence[ChainRows]) -> np.ndarray:
     weight = np.concatenate([half.weight for half in halves]) / _unit_weight(chains)
     boundaries = np.cumsum([len(half.x) for half in halves])[:-1]
 
-    def rhat(x: np.ndarray) -> float:
-        _, level = np.unique(x, return_inverse=True)
-        tied = np.bincount(level, weight)
-        score = ndtri((np.cumsum(tied) - tied / 2 + 1 / 8) / (tied.sum() + 1 / 4))[level]
+    def rhat(order: np.ndarray, rising: np.ndarray, ordered: np.ndarray) -> float:
+        starts = np.flatnonzero(np.append(True, rising[1:] != rising[:-1]))
+        tied, score = np.add.reduceat(ordered, starts), np.empty(len(order))
+        ranks = (np.cumsum(tied) - tied / 2 + 1 / 8) / (tied.sum() + 1 / 4)
+        score[order] = np.repeat(ndtri(ranks), np.diff(starts, append=len(order)))
         parts = zip(np.split(score[:, None], boundaries), halves, strict=True)
         ratio = _variance_ratios([ChainRows(part, half.weight) for part, half in parts])
         return np.sqrt(1 - 1 / _length(halves) + ratio[0]) if len(ratio) else np.nan
 
-    columns = np.concatenate([half.x for half in halves]).T
-    return np.array(
-        [np.fmax(rhat(x), rhat(np.abs(x - _weighted.quantile(x, 0.5, weight)))) for x in columns]
-    )
+    def both(column: int) -> float:
+        x = np.concatenate([half.x[:, column] for half in halves])
+        order = np.argsort(x)
+        x, ordered = x[order], weight[order]
+        distance = np.abs(x - _weighted.quantile(x, 0.5, ordered))
+        # The distances are two sorted runs, which a stable sort only has to merge.
+        outwards = np.argsort(distance, kind="stable")
+        folded = rhat(order[outwards], distance[outwards], ordered[outwards])
+        return np.fmax(rhat(order, x, ordered), folded)
+
+    return np.array([both(column) for column in range(halves[0].x.shape[1])])

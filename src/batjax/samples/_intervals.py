@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from batjax.numerics._weighted import Floats
+from batjax.numerics._weighted import Floats, ascending
 
 Interval = tuple[float, float]
 # The first and the last knot of each interval.
@@ -52,9 +52,10 @@ class Marginal:
 
     def __init__(self, x: Floats, weight: np.ndarray, size: float) -> None:
         counts = weight > 0
-        self.values, place = np.unique(x[counts], return_inverse=True)
-        self.mass = np.bincount(place, weight[counts] / weight.sum())
-        self._repeats = np.count_nonzero(counts) / len(self.values)
+        self.rows = x, weight = ascending(x[counts], weight[counts])
+        starts = np.flatnonzero(np.append(True, x[1:] != x[:-1]))
+        self.values, self.mass = x[starts], np.add.reduceat(weight / weight.sum(), starts)
+        self._below, self._repeats = np.cumsum(self.mass), len(x) / len(starts)
         self.size = size if size >= 1 else 1.0
 
     @cached_property
@@ -71,14 +72,14 @@ class Marginal:
     @cached_property
     def _cdf(self) -> tuple[Floats, Floats]:
         """The corners of a continuous cdf: a value on a lattice is spread over its cell."""
-        above, half = np.cumsum(self.mass), self.step / 2
+        above, half = self._below, self.step / 2
         return (
             np.column_stack([above - self.mass, above]).ravel(),
             np.column_stack([self.values - half, self.values + half]).ravel(),
         )
 
     def quantile(self, p: Floats) -> Floats:
-        rows = np.searchsorted(np.cumsum(self.mass), p)
+        rows = np.searchsorted(self._below, p)
         return self.values[np.minimum(rows, len(self.values) - 1)]
 
     def central(self, level: float) -> list[Interval]:

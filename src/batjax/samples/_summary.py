@@ -13,7 +13,7 @@ from batjax.numerics import _weighted
 from batjax.samples import _tables
 from batjax.samples._convergence import chains_of, rank_rhat
 from batjax.samples._ess import GeyerESS
-from batjax.samples._intervals import Interval, Marginal, check_level
+from batjax.samples._intervals import Interval, check_level
 from batjax.samples._marginal import BinnedModeEstimator
 from batjax.samples._result import Result
 from batjax.samples._vector import DensitySampleVector
@@ -133,19 +133,18 @@ def summarize(
     if "chainid" in samples.info:
         chains = chains_of(samples)
         nchains, rhats = len(chains), rank_rhat(chains)
-    rows = {}
+    rows, shares = {}, [0.5, *(p for level in limits for p in (1 - level, level))]
     for name, at in layout.slices.items():
         columns = samples._values(name).reshape(len(samples), -1).T
         for label, x, size, rhat in zip(
             layout.labels[at], columns, sizes[at], rhats[at], strict=True
         ):
             x = np.ascontiguousarray(x)
-            marginal, finite = Marginal(x, weight, size), np.isfinite(x).all()
+            marginal, finite = samples._marginal(x), np.isfinite(x).all()
             std = float(np.sqrt(_weighted.var(x, weight)))
-            peak = BinnedModeEstimator()._mode(x, weight) if finite else np.nan
-            median, *bounds = _weighted.quantile(
-                x, [0.5, *(p for level in limits for p in (1 - level, level))], weight
-            ) + (np.nan if np.isnan(x).any() else 0)
+            peak = BinnedModeEstimator()._mode(*marginal.rows) if finite else np.nan
+            quantiles = _weighted.quantile(marginal.values, shares, marginal.mass)
+            median, *bounds = np.where(np.isnan(x).any(), np.nan, quantiles)
             rows[label] = ParameterSummary(
                 mean=float(_weighted.mean(x, weight)),
                 std=std,

@@ -143,7 +143,7 @@ class DensitySampleVector:
         `name` is a label, such as "S" or "B[0]". Intervals are split only at dips in the density
         that are too deep for Monte Carlo noise.
         """
-        return self._marginal(name).smallest(level)
+        return self._marginal(self._finite(name)).smallest(level)
 
     def upper_limit(self, name: str | None = None, level: float = 0.9) -> float:
         """The value below which a parameter lies with the probability `level`."""
@@ -235,11 +235,12 @@ class DensitySampleVector:
             raise ModelError(f"{label} is NaN or infinite in {bad} of {len(self)} samples.")
         return np.where(self.weight > 0, x, x[np.argmax(self.weight)])
 
-    def _marginal(self, label: str | None) -> Marginal:
+    def _marginal(self, x: np.ndarray) -> Marginal:
         from batjax.samples._ess import GeyerESS
 
-        x = self._finite(label)
-        size = GeyerESS()._sizes(DensitySampleVector(x, None, self.weight, self.info))[0]
+        # Antithetic chains know a mean far better than a shape, which the distances speak for.
+        distance = np.abs(x - _weighted.mean(x, self.weight))
+        size = GeyerESS()._sizes(DensitySampleVector(distance, None, self.weight, self.info))[0]
         return Marginal(x, self.weight, size)
 
     def _with_origin(self, origin: Origin) -> "DensitySampleVector":
