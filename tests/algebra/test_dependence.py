@@ -46,6 +46,14 @@ def test_one_variable_in_several_places():
     assert algebra.sqrt(x * x).cdf(0) == 0
 
 
+def test_terms_that_cancel():
+    x = normal()
+    variance = 1 - 2 * math.exp(-0.5) + (1 - math.exp(-2)) / 2
+    assert (x - algebra.sin(x)).var() == pytest.approx(variance, rel=1e-8)
+    u = uniform(-1, 1)
+    assert (u - algebra.sin(u)).cdf(0.1 - math.sin(0.1)) == pytest.approx(0.55, abs=1e-9)
+
+
 def test_parts_that_appear_whole_count_as_one_variable():
     total, other = gamma(1) + gamma(0.5) + gamma(0.5), gamma(3)
     assert (total / (total + other)).var() == pytest.approx(stats.beta(2, 3).var(), rel=1e-13)

@@ -140,6 +140,15 @@ def test_trigonometric_functions():
     assert algebra.cos(normal(1, 2)).mean() == pytest.approx(math.cos(1) * math.exp(-2), abs=1e-15)
 
 
+def test_every_period_of_a_long_range_counts():
+    assert algebra.cos(uniform(0, 600)).mean() == pytest.approx(math.sin(600) / 600, abs=1e-13)
+
+
+def test_narrow_condition():
+    x = (normal() + 5).given(lower=5, upper=5 + 2.0**-33)
+    assert x.std() == pytest.approx(2.0**-33 / 12**0.5, rel=1e-13)
+
+
 def test_many_uniform_errors():
     widths = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31])
     total = sum(uniform(0, w) for w in widths)

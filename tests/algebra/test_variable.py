@@ -84,6 +84,13 @@ def test_composite_inputs():
     assert (rv(counts) + rv(counts)).var() == pytest.approx(expected, rel=1e-13)
 
 
+def test_kernel_density_estimate():
+    estimate = bat.fitting.kde(np.random.default_rng(1).normal(size=500))
+    with pytest.warns(BATWarning, match="smoothed over|add up to"):
+        variance = (rv(estimate) + normal()).var()
+    assert variance == pytest.approx(estimate.var() + 1, rel=1e-4)
+
+
 def test_nothing_is_renormalised():
     heavy = from_pdf(lambda x: 1.01 + 0 * x, [0, 1])
     with pytest.warns(BATWarning, match="add up to 1.0201"):

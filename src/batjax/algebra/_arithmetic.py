@@ -261,7 +261,12 @@ def given(law: Law, lower: float, upper: float) -> Law:
         known = density.landmarks
         known = known.take((known.at.real >= lower) & (known.at.real <= upper))
         density = fit(logpdf, Anchors.join(known, Anchors.breaks([lower, upper], order=1.0)))
-    return Law(density, whole.values[kept], whole.masses[kept], whole.sampling_error)
+    result = Law(density, whole.values[kept], whole.masses[kept], whole.sampling_error)
+    # The probability of a narrow range is a difference of tails that has lost digits. The new
+    # density's integral has them, and the result keeps the integral error of `law` either way.
+    below, above = law.log_tails(ends, np.zeros(2))
+    is_narrow = probability < 0.01 * np.exp(min(below[1], above[0]))
+    return result.weighted(law.mass / result.mass) if is_narrow else result
 
 
 def middle_of_two(law: Law, n: int) -> Law:

@@ -59,7 +59,8 @@ def find_branches(density: Density, formula: Formula) -> Branches:
     touching = (table[:-1] == 0).any(0) if len(table) > 1 else np.zeros(len(x), bool)
     touching &= ~np.r_[False, touching[:-1]] & ~np.r_[touching[1:], False]
     switches = _distinct(np.r_[roots[~is_fold], x[touching]])
-    folds = _distinct(roots[is_fold])
+    # A derivative may vanish without a change of sign, which it mostly does at 0.
+    folds = _distinct(np.r_[roots[is_fold], x[(x == 0) & (table[-1] == 0)]])
     folds = folds[~np.isclose(folds[:, None], switches, rtol=1e-14, atol=0).any(1)]
     return Branches(np.r_[switches, folds], folds, domain)
 
@@ -85,7 +86,9 @@ def _scan(density: Density, formula: Formula) -> tuple[np.ndarray, tuple[float, 
     def turning(x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.abs(np.diff(formula.trace(x).phases)), posinf=0).max(0)
 
-    heavy = pieces.log_density(slice(None), distance) + np.log(distance) > -_PERIODIC_DEPTH
+    extent = np.where(pieces.is_log, distance, pieces.far)
+    heavy = pieces.log_density(slice(None), distance) + np.log(extent) > -_PERIODIC_DEPTH
+    heavy[1:], heavy[:-1] = heavy[1:] | heavy[:-1], heavy[:-1] | heavy[1:]
     core = np.searchsorted(grid, [x[heavy].min(), x[heavy].max()]).clip(0, len(grid) - 1)
     # One more period on each side lets the result have the function's full range.
     turns = turning(grid)

@@ -105,6 +105,11 @@ def iid_median(x: Any, n: int) -> RandomVariable:
             return arithmetic.order_statistic(law, n, (n + 1) // 2)
         if law.density is None:
             return arithmetic.middle_of_two(law, n)
+        if len(law.values):
+            raise ModelError(
+                f"The median of {n} copies of a variable with both atoms and a density is not "
+                "available. Use an odd number, or iid_order_stat for one of the middle two."
+            )
         low, high = iid_order_pair(RandomVariable(known(law)), n, n // 2, n // 2 + 1)
         return law_of(((low + high) / 2)._node)
 

@@ -1,6 +1,7 @@
 """Laws of the inputs: distributions, and densities that users give as functions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,13 +9,14 @@ import numpy as np
 
 from batjax.algebra import _arithmetic as arithmetic
 from batjax.algebra._density import MAX_BREAKS, SINGULAR, Anchors, Density, refuse
-from batjax.algebra._fit import NODES, Precision, fit_and_inspect
+from batjax.algebra._fit import NODES, Precision, fit, fit_and_inspect
 from batjax.algebra._law import FAINT_ATOM, MAX_ATOMS, Law, mixture
 from batjax.algebra._points import EPS
 from batjax.algebra._solve import law_of
 from batjax.algebra._variable import RandomVariable
 from batjax.distributions import Affine, Censored, Distribution, MixtureModel, Truncated
-from batjax.errors import ModelError
+from batjax.distributions._gridded import GridDensity
+from batjax.errors import ModelError, warn
 from batjax.numerics import _chebyshev as chebyshev
 
 PlainLogPdf = Callable[[np.ndarray], np.ndarray]
@@ -23,6 +25,7 @@ _PRECISION = Precision(blur=lambda at: np.spacing(np.abs(at.real)) * (at.real !=
 _SCAN = np.exp(np.r_[np.arange(-660, -45, 3.0), np.arange(-45, 45, 0.04), np.arange(45, 660, 3.0)])
 _BLOCK = 4096
 _MAX_COMPONENTS = 50
+_MAX_GRID_NODES = 200
 
 
 def law_of_distribution(d: Distribution) -> Law:
@@ -35,6 +38,8 @@ def law_of_distribution(d: Distribution) -> Law:
             return _atoms(d)
         if _is_composite(d):
             return _from_parts(d)
+        if isinstance(d, GridDensity):
+            return Law(_from_grid(d))
         lower, upper = float(d.support.lower), float(d.support.upper)
         leaves = [np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(d)]
         hints = np.unique(np.concatenate([np.empty(0), *leaves]))
@@ -44,7 +49,6 @@ def law_of_distribution(d: Distribution) -> Law:
 def _is_composite(d: Distribution) -> bool:
     """Whether `logpdf` alone would hide atoms, or the peaks and breaks of the parts."""
     if isinstance(d, MixtureModel):
-        # The many kernels of a density estimate overlap, and are cheaper taken together.
         return d.support.period is None and len(d.weights) <= _MAX_COMPONENTS
     if isinstance(d, Truncated):
         return _is_composite(d.base)
@@ -63,6 +67,25 @@ def _from_parts(d: Any) -> Law:
     for clip, bound in [(arithmetic.maximum, d.lower), (arithmetic.minimum, d.upper)]:
         law = clip(law, Law.of_atoms(bound, 1.0)) if np.isfinite(bound) else law
     return law
+
+
+def _from_grid(d: GridDensity) -> Density | None:
+    """A density that is linear between nodes, such as a kernel density estimate."""
+    nodes = np.asarray(d.axes[0])
+    if len(nodes) <= _MAX_GRID_NODES:
+        return _interpolated(d.logpdf, nodes, np.empty(0), repr(d))
+    warn(
+        f"{d!r} has more than {_MAX_GRID_NODES} nodes, so the kinks at them are smoothed over. "
+        "Expect errors of up to 1e-4 in its density."
+    )
+    anchors = Anchors.breaks(nodes[np.linspace(0, len(nodes) - 1, 7).astype(int)], order=1.0)
+    loose = replace(_PRECISION, relative=1e-5, absolute=1e-7)
+    density = fit(lambda base, offset: d.logpdf(base.real + offset), anchors, loose)
+    if density is None:
+        return None
+    # The pieces meet only to that precision, which later operations must not try to resolve.
+    seams = Anchors.breaks(np.concatenate(density.edges()).real, order=1.0)
+    return replace(density, landmarks=seams.thinned())
 
 
 def _atoms(d: Distribution) -> Law:

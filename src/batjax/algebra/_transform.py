@@ -7,7 +7,7 @@ import numpy as np
 
 from batjax.algebra import _points as points
 from batjax.algebra._branches import find_branches
-from batjax.algebra._density import Anchors, Density
+from batjax.algebra._density import SINGULAR, Anchors, Density
 from batjax.algebra._fit import Precision, fit
 from batjax.algebra._formula import Formula, Jet
 from batjax.algebra._law import Law
@@ -122,7 +122,7 @@ class _Image:
             order = self.anchors.order[ray // 2]
             ends = [(rungs[0], rungs[min(3, len(rungs) - 1)], order)]
             if self.length[ray] >= CEILING:
-                ends.append((rungs[-1], rungs[max(-4, -len(rungs))], 0.25))
+                ends.append((rungs[-1], rungs[max(-4, -len(rungs))], SINGULAR))
             for end, before, kind in ends:
                 size, earlier = abs(change[end]), abs(change[before] + (base[before] - base[end]))
                 if np.isinf(size) or (size > 1.001 * earlier and size > 0):
@@ -133,9 +133,8 @@ class _Image:
                 limit, noise = self._place(ray, Jet(base[end], 0.0, 0.0)), 0.0
                 if size > 0.999 * earlier:
                     limit, noise = points.pack(base[end] + change[end]), EPS * size
-                if folded[ray] and len(self.formula.steps) > 1:
-                    close = 1e-11 * max(abs(self.at[ray].real), abs(self.offset[ray, _MIDDLE]))
-                    noise = abs(change[np.argmax(np.abs(self.offset[ray]) >= close)])
+                if end == rungs[0] and (drowned := self._cancellation(ray, folded[ray])):
+                    noise, kind = max(noise, drowned), SINGULAR
                 scale = abs(base[_MIDDLE] - limit.real + change[_MIDDLE])
                 scale = scale if 0 < scale < np.inf else np.inf
                 kind = kind if np.isfinite(scale) or np.isfinite(kind) else 1.0
@@ -144,6 +143,19 @@ class _Image:
             return Anchors.breaks(0.0), np.zeros(1)
         *fields, noises = map(np.array, zip(*found, strict=True))
         return Anchors(*fields), noises
+
+    def _cancellation(self, ray: Any, folded: bool) -> float:
+        """The change below which terms cancel to noise, as in x - sin(x) next to 0."""
+        distance, slope = np.abs(self.offset[ray]), self.table.slope[ray]
+        lost = (
+            (slope == 0) & (distance < distance[_MIDDLE]) & (distance > 1e-20 * distance[_MIDDLE])
+        )
+        close = 100 * distance[lost].max(initial=0)
+        if folded:
+            close = max(close, 1e-11 * max(abs(self.at[ray].real), distance[_MIDDLE]))
+        if len(self.formula.steps) == 1 or not 0 < close < distance[_MIDDLE] / 100:
+            return 0.0
+        return abs(self.table.change[ray, np.argmax(distance >= close)])
 
     def blur(self, at: np.ndarray) -> np.ndarray:
         return np.where(at[:, None] == self.landmarks.at, self.noise, 0).max(1)
