@@ -13,10 +13,7 @@ def unbinned(d):
         return problems.unbinned_log_likelihood(jnp, d["mass"], **p)
 
     return log_likelihood, {
-        "fraction": dist.Uniform(0, 1),
-        "peak": dist.Uniform(3, 7),
-        "width": dist.Uniform(0.1, 1),
-        "slope": dist.Uniform(1, 20),
+        name: dist.Uniform(*ends) for name, ends in problems.UNBINNED_RANGES.items()
     }
 
 

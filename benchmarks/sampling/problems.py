@@ -9,6 +9,7 @@ MODELS = ["signal_search", *POSTERIORDB, "unbinned", "template", "normal_200"]
 COSTLY = {"gp_pois_regr", "unbinned", "normal_200"}
 MASS_RANGE = 10.0
 WIDE_PRIOR = 100.0
+UNBINNED_RANGES = {"fraction": (0, 1), "peak": (3, 7), "width": (0.1, 1), "slope": (1, 20)}
 
 
 def unbinned_data(nevents=100_000):
@@ -49,6 +50,22 @@ def unbinned_log_likelihood(xp, mass, fraction, peak, width, slope):
     return xp.log(fraction * signal + (1 - fraction) * background).sum()
 
 
+def signal_search_numpy(x, d):
+    """The log-posterior up to a constant, for engines that take a NumPy function."""
+    S, lam, m_B, sigma_B, B = *x[:4], x[4:]
+    if (
+        not (0 <= S <= 10 and 0 < lam <= 100 and 0 < m_B <= 20 and 0.1 <= sigma_B <= 1)
+        or B.min() <= 0
+    ):
+        return -np.inf
+    log_B = np.log(B)
+    log_prior = -(0.5 * ((log_B - np.log(m_B)) / sigma_B + sigma_B / 2) ** 2 + log_B).sum()
+    background, signal = d["exposure"] * B, d["exposure"] * d["efficiency"] * S
+    peak = np.exp(-0.5 * ((d["E"] - 100) / 2) ** 2) / (2 * np.sqrt(2 * np.pi))
+    rate = background[d["detector"]] * np.exp(-d["E"] / lam) / lam + signal[d["detector"]] * peak
+    return log_prior - 5 * np.log(sigma_B) + np.log(rate).sum() - (background + signal).sum()
+
+
 def template_expectation(xp, d, mu, theta):
     return mu * d["signal"] + d["background"] * xp.exp(d["shifts"] @ theta)
 
@@ -56,6 +73,7 @@ def template_expectation(xp, d, mu, theta):
 def _by_importance_sampling(logdensity, start, labels, ndraws):
     """Moments from a normal proposal that is fitted at the mode, with the weights checked."""
     from scipy.optimize import minimize
+    from scipy.stats import norm, qmc
 
     mode = minimize(lambda x: -logdensity(x), start, method="BFGS", jac="3-point").x
     steps = 1e-3 * np.eye(len(mode))
@@ -64,8 +82,6 @@ def _by_importance_sampling(logdensity, start, labels, ndraws):
         [sum(i * j * logdensity(mode + i * a + j * b) for i, j in corners) / 4e-6 for b in steps]
         for a in steps
     ]
-    from scipy.stats import norm, qmc
-
     normal = norm.ppf(qmc.Sobol(len(mode), rng=0).random(ndraws))
     x = mode + normal @ np.linalg.cholesky(np.linalg.inv(-np.array(hessian))).T
     log_weight = np.array([logdensity(row) for row in x]) + 0.5 * (normal**2).sum(axis=1)
@@ -85,7 +101,7 @@ def reference_moments(model):
         return posteriordb_file(model)[1]
     d = load(model)
     if model == "unbinned":
-        labels = ["fraction", "peak", "width", "slope"]
+        labels = list(UNBINNED_RANGES)
         start = [0.2, 5.0, 0.4, 4.0]
         with np.errstate(all="ignore"):
             return _by_importance_sampling(

@@ -1,0 +1,93 @@
+"""Running an engine in a fresh process, and judging its draws."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import batjax as bat
+from benchmarks.sampling.batjax_models import posterior
+
+# A run counts if its means lie within this many reference standard deviations, and its standard
+# deviations within this fraction. Four standard errors of its own ESS are allowed besides.
+TOLERANCE = 0.1
+
+
+def judge(columns, reference):
+    """The smallest ESS of any value or squared deviation, and whether the moments are right."""
+    chainid, weight = columns.pop("chainid"), columns.pop("weight", None)
+
+    def sizes(v):
+        samples = bat.DensitySampleVector(v, None, weight, {"chainid": chainid})
+        return np.concatenate(
+            [np.ravel(x) for x in bat.bat_eff_sample_size(samples).result.values()]
+        )
+
+    samples = bat.DensitySampleVector(columns, None, weight)
+    mean, std = samples.mean(), samples.std()
+    ess = min(
+        np.nanmin(sizes({name: y}))
+        for name, x in columns.items()
+        for y in (x, (x - mean[name]) ** 2)
+    )
+    flat = (np.concatenate([np.ravel(x) for x in point.values()]) for point in (mean, std))
+    found = dict(zip(samples.labels, zip(*flat, strict=True), strict=True))
+    worst = max(
+        max(abs(found[label][0] - centre), abs(found[label][1] - sd)) / sd
+        for label, (centre, sd) in reference.items()
+    )
+    return float(ess), bool(worst < max(TOLERANCE, 4 / np.sqrt(ess)) and ess >= 100)
+
+
+def run(engine, model, size, seed, reference, timeout):
+    """The facts of one process; it has failed if there is no "ess" among them."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "draws.npz")
+        module = [sys.executable, "-m", "benchmarks.sampling.engines"]
+        began = time.time()
+        try:
+            process = subprocess.run(
+                [*module, engine, model, str(size), str(seed), path],
+                capture_output=True,
+                text=True,
+                timeout=timeout,
+            )
+        except subprocess.TimeoutExpired:
+            return {"failure": f"over {timeout:.0f} s"}
+        if process.returncode:
+            return {"failure": process.stderr.strip().splitlines()[-1]}
+        facts = json.loads(process.stdout.splitlines()[-1])
+        with np.load(path) as stored:
+            ess, right = judge(dict(stored), reference)
+    return facts | {"seconds": facts["finished"] - began, "ess": ess, "right": right, "size": size}
+
+
+def gradient_seconds(model):
+    """The least time of one value and gradient on one core, at the best of two batch widths."""
+    import jax
+
+    density = bat.bat_transform(posterior(model)).result
+    best = np.inf
+    for width in (1, 16):
+        gradient = jax.vmap(jax.value_and_grad(density.logdensity))
+
+        @jax.jit
+        def repeat(z, count, gradient=gradient):
+            def again(_, z):
+                value, slope = gradient(z)
+                return z + 1e-30 * (slope + value[:, None])
+
+            return jax.lax.fori_loop(0, count, again, z)
+
+        z, count, seconds = np.full((width, *density.varshape), 0.1), 1, 0.0
+        repeat(z, count).block_until_ready()
+        while seconds < 0.05:
+            count, began = 4 * count, time.process_time()
+            repeat(z, count).block_until_ready()
+            seconds = time.process_time() - began
+        best = min(best, seconds / count / width)
+    return best
