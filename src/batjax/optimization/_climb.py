@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from batjax.numerics._differences import resolution
 from batjax.numerics._staging import float_dtype
-from batjax.optimization._curvature import Curvature, curvature, resolution
+from batjax.optimization._curvature import Curvature, curvature
 from batjax.optimization._objective import Objective
 
 # (objective, start, directions as rows) -> a better point that differs only along them.

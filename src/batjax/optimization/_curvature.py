@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batjax.numerics._staging import float_dtype
+from batjax.numerics._differences import bending_lengths, resolution
 from batjax.optimization._objective import Objective
 
-_STEP_SEARCHES = 30
 # A direction this much less curved than the others counts as flat.
 _FLAT = 1e-7
 
@@ -25,26 +24,11 @@ class Curvature(NamedTuple):
     settled: bool
 
 
-def resolution(value: float) -> float:
-    """The smallest difference of log-densities near `value` that is not rounding."""
-    return 16 * float(np.finfo(float_dtype()).eps) * max(1.0, abs(value))
-
-
 def _steps(objective: Objective, z: np.ndarray, value: float, frame: np.ndarray) -> np.ndarray:
-    """The rows of `frame`, scaled so that the density bends by a small, set amount along each."""
-    wanted = max(np.sqrt(resolution(value)) * (1 if objective.has_gradient else 10), 1e-6)
+    """The rows of `frame`, scaled to balance rounding against the error of a finite step."""
+    bend = max(np.sqrt(resolution(value)) * (1 if objective.has_gradient else 10), 1e-6)
     longest = 0.5 if objective.space.has_prior else 1e30
-    limit = longest / np.abs(frame).max(axis=1)
-    length = np.minimum(np.sqrt(wanted), limit)
-    for _ in range(_STEP_SEARCHES):
-        steps = frame * length[:, None]
-        bend = np.abs(objective.values(z + steps) + objective.values(z - steps) - 2 * value)
-        growth = np.clip(np.sqrt(wanted / (bend + 1e-300)), 0.03, 30)
-        changed = np.minimum(length * growth, limit)
-        if np.all(np.abs(np.log(changed / length)) < 0.7):
-            break
-        length = changed
-    return steps
+    return frame * bending_lengths(objective.values, z, frame, bend, longest)[:, None]
 
 
 def curvature(objective: Objective, z: np.ndarray, value: float, frame: np.ndarray) -> Curvature:

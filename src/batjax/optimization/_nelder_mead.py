@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from batjax.numerics._differences import resolution
 from batjax.numerics._settings import require_count
 from batjax.numerics._staging import Staged, float_dtype
-from batjax.optimization._curvature import resolution
 from batjax.optimization._objective import Objective
 from batjax.optimization._search import LocalSearch
 

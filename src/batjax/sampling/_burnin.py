@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from batjax.densities._starts import Starts, infinity_error
+from batjax.densities._starts import infinity_error
 from batjax.numerics._settings import require, require_count
 from batjax.numerics._streams import Stream
 from batjax.samples._convergence import ChainRows, ConvergenceTest, GelmanRubinConvergence
 from batjax.sampling._engine import Engine, Request, Segment
-from batjax.sampling._kernel import State, Tuning
+from batjax.sampling._kernel import Tuning
 from batjax.sampling._loop import Chains
 from batjax.sampling._metric import DENSE_LIMIT, Update, compose
 from batjax.sampling._records import Cycle, Fault, Note
@@ -49,7 +49,6 @@ class Burnin:
         # In many dimensions the worst direction is always a long way off, by noise alone.
         dense = engine.space.ndim <= DENSE_LIMIT
         self._test = test if dense else GelmanRubinConvergence(threshold=test.threshold)
-        self.tuning = engine.first_tuning()
         self.cycle = self.step = self.steps_taken = self.evaluations = self.replaced = 0
         self.done = self.separate_modes = False
         # Why the chains are not ready; None once they are.
@@ -57,17 +56,10 @@ class Burnin:
         self._converged_cycles = self._separate_cycles = 0
         self._records: list[np.ndarray] = []
 
-    def start(self, starts: Starts, widths: np.ndarray, count: int) -> None:
-        rows = np.arange(count) % len(starts.position)
-        position = starts.position[rows]
-        if self._engine.kernel._uses_gradient:
-            logp, gradient = (np.nan_to_num(x[rows], posinf=0, neginf=0) for x in starts.values)
-        else:
-            logp, gradient = starts.values[rows], position[:, :0]
-        log_step = self._natural_log_step + np.log(widths[rows])
-        self.chains = Chains(State(position, logp, gradient), log_step, position)
+    def start(self, chains: Chains, tuning: Tuning) -> None:
+        self.chains, self.tuning = chains, tuning
         # Which start each chain descends from.
-        self.ancestors = np.arange(count)
+        self.ancestors = np.arange(len(chains.log_step))
 
     @property
     def _natural_log_step(self) -> float:

@@ -2,23 +2,19 @@
 
 import time
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
 from batjax.densities._space import Space
-from batjax.densities._starts import Starts, evaluate_rows, gradient_guides
-from batjax.errors import ModelError
 from batjax.execution import Context
 from batjax.numerics._staging import float_dtype
 from batjax.samples import DensitySampleVector
 from batjax.sampling import _findings, _sizing
-from batjax.sampling._approach import approach
 from batjax.sampling._burnin import Burnin
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
+from batjax.sampling._launch import prepare_launch
 from batjax.sampling._production import Goal, Production
 
 if TYPE_CHECKING:
@@ -28,12 +24,6 @@ if TYPE_CHECKING:
 _ROUND_SECONDS = 0.25
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
 _SCOUTING_CYCLES = 4
-# Starts whose log-densities differ by more than this for each dimension lie far from the mass.
-_FAR = 5.0
-
-
-class UnusableGradientError(ModelError):
-    """The gradient exists, but cannot guide a chain."""
 
 
 class Outcome(NamedTuple):
@@ -127,38 +117,12 @@ class Driver:
         workers.in_background(space.points, np.zeros((1, space.ndim), float_dtype()))
         compiling.result()
         stream = context._stream.at("starts")
-        starts = settings.init._find(space, engine.target, self._nstarts, stream, engine.evaluate)
-        if engine.kernel._uses_gradient:
-            finite = np.isfinite(starts.values[1]).all(axis=1)
-            if not finite.any() or (picky and not gradient_guides(space, starts)):
-                raise UnusableGradientError(
-                    f"The gradient of the log-density is {starts.values[1][0]} at "
-                    f"{space.describe(starts.position[0])}, where its value is finite. Often both "
-                    "branches of a jnp.where are to blame: keep each of them free of NaN, or use "
-                    "MetropolisHastings()."
-                )
-        self._doubts = [Finding(starts.doubt)] if starts.doubt else []
-        starts, widths = self._approach(starts)
+        launch = prepare_launch(engine, settings.init, self._nstarts, stream, picky=picky)
+        self._doubts = [Finding(launch.doubt)] if launch.doubt else []
         noise.result()
         burnin = Burnin(engine, settings.burnin, settings.convergence, context._stream.at(purpose))
-        burnin.start(starts, widths, max(self._nstarts, len(starts.position)))
+        burnin.start(launch.chains, launch.tuning)
         return burnin
-
-    def _approach(self, starts: Starts) -> tuple[Starts, np.ndarray]:
-        """Better starts where they are needed, and a first guess of the width at each."""
-        space, has_gradients = self._engine.space, self._engine.kernel._uses_gradient
-        logp = jax.tree.leaves(starts.values)[0]
-        close = logp.max() - np.median(logp) < _FAR * space.ndim
-        if close or self._settings.init.points is not None or not space.is_differentiable:
-            return starts, np.ones(len(logp))
-        evaluate = (
-            self._engine.evaluate
-            if has_gradients
-            else partial(evaluate_rows, space.value_and_gradient)
-        )
-        values = starts.values if has_gradients else evaluate(starts.position)
-        position, values, widths = approach(evaluate, starts.position, values)
-        return Starts(position, values if has_gradients else values[0]), widths
 
     def _turn_seams(self, deadline: float) -> None:
         scout = self._start("scouting")

@@ -21,6 +21,8 @@ from batjax.sampling._records import Fault, Note
 # In prior standard deviations: a step this much further out has a prior factor below e^-18.
 _REACH = 6.0
 _BUFFER_SIZE = 2**16
+# For more points than fill this many groups, wide batches repay their own compilation.
+_FEW_GROUPS = 64
 
 
 class Request(NamedTuple):
@@ -98,7 +100,7 @@ class Engine:
 
     def evaluate(self, z: np.ndarray) -> Any:
         """What `target` gives at each row; from the loop if it can, which spares a compilation."""
-        if not self.kernel._lockstep:
+        if not self.kernel._lockstep or len(z) > _FEW_GROUPS * self.width:
             return evaluate_rows(self.target, z)
         states = [self._stand_at(z[members], steps=1) for members in self._groups(len(z))]
         _, logp, gradient = jax.tree.map(lambda *x: np.concatenate(x)[: len(z)], *states)

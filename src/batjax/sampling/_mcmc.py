@@ -17,11 +17,12 @@ from batjax.samples import BrooksGelmanConvergence, DensitySampleVector, Result,
 from batjax.samples._convergence import ConvergenceTest
 from batjax.sampling import _sizing
 from batjax.sampling._burnin import MCMCBurnin
-from batjax.sampling._driver import Driver, Outcome, UnusableGradientError
+from batjax.sampling._driver import Driver, Outcome
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
 from batjax.sampling._init import MCMCInit
 from batjax.sampling._kernel import Kernel
+from batjax.sampling._launch import UnusableGradientError
 from batjax.sampling._lockstep import LockstepHMC
 from batjax.sampling._metropolis import MetropolisHastings
 from batjax.sampling._nuts import HamiltonianMC

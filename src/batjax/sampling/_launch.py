@@ -1,0 +1,81 @@
+"""From starting points to chains that are ready for their first step."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from batjax.densities._starts import Starts, evaluate_rows, gradient_guides
+from batjax.errors import ModelError
+from batjax.numerics._differences import bending_lengths, resolution
+from batjax.numerics._streams import Stream
+from batjax.sampling._approach import approach
+from batjax.sampling._engine import Engine
+from batjax.sampling._init import MCMCInit
+from batjax.sampling._kernel import State, Tuning
+from batjax.sampling._loop import Chains
+
+# Starts whose log-densities differ by more than this for each dimension lie far from the mass.
+_FAR = 5.0
+
+
+class UnusableGradientError(ModelError):
+    """The gradient exists, but cannot guide a chain."""
+
+
+class Launch(NamedTuple):
+    chains: Chains
+    tuning: Tuning
+    doubt: str | None
+
+
+def _check_gradient(engine: Engine, starts: Starts, *, picky: bool) -> None:
+    finite = np.isfinite(starts.values[1]).all(axis=1)
+    if not finite.any() or (picky and not gradient_guides(engine.space, starts)):
+        raise UnusableGradientError(
+            f"The gradient of the log-density is {starts.values[1][0]} at "
+            f"{engine.space.describe(starts.position[0])}, where its value is finite. Often both "
+            "branches of a jnp.where are to blame: keep each of them free of NaN, or use "
+            "MetropolisHastings()."
+        )
+
+
+def _axis_widths(engine: Engine, z: np.ndarray, logp: float) -> np.ndarray:
+    """The width along each axis, which a random walk would take many cycles to learn."""
+    bend, longest = max(1.0, 100 * resolution(logp)), 1.0 if engine.space.has_prior else 1e12
+    lengths = bending_lengths(engine.evaluate, z, np.eye(len(z)), bend, longest * np.sqrt(bend))
+    # Right at a jump, no step is short enough to tell a width.
+    return np.where(lengths > 1e-30, lengths / np.sqrt(bend), 1.0)
+
+
+def prepare_launch(
+    engine: Engine, init: MCMCInit, count: int, stream: Stream, *, picky: bool
+) -> Launch:
+    """At least `count` chains. If `picky`, a gradient of doubtful use is refused too."""
+    space, kernel, tuning = engine.space, engine.kernel, engine.first_tuning()
+    starts = init._find(space, engine.target, count, stream, engine.evaluate)
+    if kernel._uses_gradient:
+        _check_gradient(engine, starts, picky=picky)
+    position, values = starts.position, starts.values
+    logp = jax.tree.leaves(values)[0]
+    far = init.points is None and logp.max() - np.median(logp) > _FAR * space.ndim
+    widths = np.ones(len(logp))
+    if kernel._uses_gradient:
+        if far:
+            position, values, widths = approach(engine.evaluate, position, values)
+        logp, gradient = values[0], np.nan_to_num(values[1], posinf=0, neginf=0)
+    else:
+        if far and space.is_differentiable:
+            evaluate = partial(evaluate_rows, space.value_and_gradient)
+            position, (logp, _), _ = approach(evaluate, position, evaluate(position))
+        if (far or init.points is not None) and tuning.factor.ndim == 2:
+            scales = _axis_widths(engine, position[np.argmax(logp)], logp.max())
+            tuning = tuning._replace(factor=np.diag(scales))
+        gradient = position[:, :0]
+    log_step = np.log(kernel._natural_step(space.ndim) * widths)
+    rows = np.arange(max(count, len(logp))) % len(logp)
+    chains = jax.tree.map(
+        lambda x: x[rows], Chains(State(position, logp, gradient), log_step, position)
+    )
+    return Launch(chains, tuning, starts.doubt)
