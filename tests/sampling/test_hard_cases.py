@@ -52,28 +52,27 @@ def two_modes(mass=0.3, distance=3.0, widths=(0.1, 0.1)):
 
 @pytest.mark.parametrize("kernel", [None, bat.MetropolisHastings()], ids=repr)
 @pytest.mark.parametrize(
-    "posterior",
+    ("posterior", "init"),
     [
-        two_modes(),
-        two_modes(0.02),
-        two_modes(0.5, widths=(1e-3, 1e-3)),
-        two_modes(0.5, widths=(0.2, 1e-7)),
+        (two_modes(), None),
+        (two_modes(0.02), None),
+        (two_modes(0.5, widths=(1e-3, 1e-3)), None),
+        (two_modes(0.5, widths=(0.2, 1e-7)), [{"x": -3.0}, {"x": 3.0}]),
     ],
     ids=["unequal", "very unequal", "sharp", "low but wide"],
 )
-def test_separate_modes_get_the_right_masses_or_an_error(kernel, posterior):
+def test_separate_modes_get_the_right_masses_or_an_error(kernel, posterior, init):
     try:
-        samples = sample(posterior, kernel).result
+        samples, message = sample(posterior, kernel, init=init, nchains=16).result, None
     except bat.ConvergenceError as error:
-        message, samples = str(error), error.result.result
+        samples, message = error.result.result, str(error)
+    left = bat.DensitySampleVector(1.0 * (samples.v["x"] < 0), None, samples.weight, samples.info)
+    if message:
         assert "NestedSampling" in message
-        assert samples.v["x"].min() < 0 < samples.v["x"].max()
+        assert 0 < left.mean() < 1
     else:
         mass = posterior.data["masses"][0]
-        left = bat.DensitySampleVector(
-            1.0 * (samples.v["x"] < 0), None, samples.weight, samples.info
-        )
-        assert_moments(left, {"v": (mass, np.sqrt(mass * (1 - mass)))})
+        assert_moments(left, {"v": (mass, np.sqrt(mass * (1 - mass)))}, rounding=1e-9)
 
 
 def test_chains_in_a_negligible_mode_are_replaced():

@@ -31,6 +31,11 @@ class _Entry:
     circular: bool = False
     # One turn of a circular entry, if its length is fixed.
     turn: tuple[float, float] | None = None
+    integer: bool = False
+
+    def typed(self, value: Any) -> Any:
+        """Whole numbers as integers, so that a likelihood can index with them."""
+        return value.astype(int) if self.integer else value
 
     def resolve(self, earlier: Mapping[str, Any]) -> Any:
         if self.parents is None:
@@ -81,6 +86,7 @@ def _describe(name: str, source: Any, parents: tuple[str, ...] | None, made: Any
             support.discrete,
             circular,
             _turn(support),
+            support.integer,
         )
     if not isinstance(made, jax.Array) and np.asarray(made).dtype.kind not in "biuf":
         raise ModelError(
@@ -125,10 +131,8 @@ def _trace_level(level: _Entry, earlier: Mapping[str, _Entry]) -> _Entry:
                 found.append(_describe(level.name, level.source, level.parents, made))
             elif entry.normal_shape is None:
                 values[entry.name] = made
-            elif entry.discrete:
-                values[entry.name] = made.from_normal(jnp.zeros(entry.normal_shape))
             else:
-                values[entry.name] = jnp.zeros(entry.shape)
+                values[entry.name] = entry.typed(jnp.zeros(entry.shape))
 
     jax.eval_shape(trace)
     return found[0]
@@ -166,7 +170,7 @@ class NamedTupleDist:
         values: dict[str, Any] = {}
         for name, entry in self._entries.items():
             made = entry.resolve(values)
-            values[name] = made if entry.normal_shape is None else choose(name, made)
+            values[name] = made if entry.normal_shape is None else entry.typed(choose(name, made))
         return self._layout.pack(values.values())
 
     def _visit(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from batjax.densities._protocol import Point
 from batjax.densities._space import Space
 from batjax.densities._transforms import PriorToGaussian
 from batjax.errors import ModelError
@@ -65,6 +66,15 @@ def evaluate(
     if np.isposinf(logp).any():
         raise infinity_error(space, z[np.argmax(np.isposinf(logp))])
     return values, logp
+
+
+def only_point(space: Space) -> tuple[Point, float]:
+    """The one point of a model whose parameters are all constant, and its log-density."""
+    nowhere = np.zeros(0)
+    logd = float(evaluate(space, space.value, nowhere[None])[1][0])
+    if not np.isfinite(logd):
+        raise ModelError(f"The log-density is {logd} at the only point, {space.describe(nowhere)}.")
+    return space.point(nowhere), logd
 
 
 def given_starts(
@@ -151,6 +161,8 @@ def gradient_guides(space: Space, starts: Starts) -> bool:
 
 def has_usable_gradient(space: Space) -> bool:
     """Judged at a few fixed draws, so that the answer depends on the density alone."""
+    if not space.ndim:
+        return False
     try:
         starts = draw_starts(space, space.value_and_gradient, 16, Stream.from_seed(0), 256)
     except ModelError:

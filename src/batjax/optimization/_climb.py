@@ -82,6 +82,10 @@ class Climber:
     def _rise(self, z: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, float]:
         if len(frame):
             z = self._ascend(self._objective, z, frame)
+        for side in (-1, 1):
+            # Past the edge lies nothing but underflow.
+            if (beyond := side * z[: len(self._axes)] > self._edge).any():
+                z[np.flatnonzero(beyond & self._has_bound(z, side))] = side * self._edge
         return z, self._objective.value(z)
 
     def climb(self, z: np.ndarray, free: np.ndarray) -> Peak:

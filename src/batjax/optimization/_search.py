@@ -8,7 +8,7 @@ import numpy as np
 
 from batjax.densities import PriorToGaussian
 from batjax.densities._space import Space
-from batjax.densities._starts import draw_starts, given_starts, infinity_error
+from batjax.densities._starts import draw_starts, given_starts, infinity_error, only_point
 from batjax.densities._transforms import Transform
 from batjax.execution import Context
 from batjax.numerics._settings import require, require_count, require_kind
@@ -86,9 +86,10 @@ class LocalSearch:
         centre = space.from_standard_normal(np.zeros((1, space.ndim)))
         return np.vstack([centre[np.isfinite(objective.values(centre))], ranked])[: self.nstarts]
 
-    def _gaussian_starts(self, target: Target, context: Context) -> tuple[Space, np.ndarray]:
+    def _gaussian_starts(
+        self, target: Target, space: Space, context: Context
+    ) -> tuple[Space, np.ndarray]:
         """Peaks are checked in Gaussian coordinates, wherever the first ascent took place."""
-        space = target._space(self.trafo)
         starts = self._starts(target, space, context)
         if isinstance(self.trafo, PriorToGaussian) and not space.has_seams:
             return space, starts
@@ -100,7 +101,12 @@ class LocalSearch:
         return space, np.nan_to_num(space.coordinates(v), posinf=5, neginf=-5)
 
     def findmode(self, target: Target, context: Context) -> Result:
-        space, starts = self._gaussian_starts(target, context)
+        if not (space := target._space(self.trafo)).ndim:
+            point, logd = only_point(space)
+            return Result(
+                point, info={"objective": self.objective, "converged": True, "logd": logd}
+            )
+        space, starts = self._gaussian_starts(target, space, context)
         objective = self._objective(space, holding=bool(self.profile))
         climber = Climber(objective, self._ascend, self.tolerance)
         peaks = []

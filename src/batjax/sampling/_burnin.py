@@ -100,7 +100,7 @@ class Burnin:
 
     def _end_cycle(self, cycle: Cycle) -> None:
         kernel = self._engine.kernel
-        stuck = stuck_chains(cycle) if self.cycle >= 3 else np.zeros(len(self.ancestors), bool)
+        stuck = stuck_chains(cycle, self._engine.widest) & (self.cycle >= 3)
         healthy = cycle.of_chains(~stuck) if stuck.any() else cycle
         update = kernel._metric_update(healthy)
         tuning, kernel_amiss = self.tuning, None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batjax.densities import PriorToGaussian
+from batjax.densities import NoDensityTransform, PriorToGaussian
 from batjax.densities._space import Space
 from batjax.densities._starts import evaluate_rows
 from batjax.execution._workers import Workers
@@ -89,6 +89,12 @@ class Engine:
     def reach(self) -> float:
         gaussian = self.space.has_prior and isinstance(self.space.trafo, PriorToGaussian)
         return _REACH if gaussian else np.inf
+
+    @property
+    def widest(self) -> float:
+        """No mode is wider than this: the width of a transformed prior, or else a huge number."""
+        transformed = self.space.has_prior and not isinstance(self.space.trafo, NoDensityTransform)
+        return 1.0 if transformed else 1e12
 
     def compile_noise(self) -> None:
         keys, offset = jax.device_put((np.zeros((self.width, 2), np.uint32), np.int32(0)))

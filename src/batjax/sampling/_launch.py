@@ -42,9 +42,16 @@ def _check_gradient(engine: Engine, starts: Starts, *, picky: bool) -> None:
 
 
 def _axis_widths(engine: Engine, z: np.ndarray, logp: float) -> np.ndarray:
-    """The width along each axis, which a random walk would take many cycles to learn."""
-    bend, longest = max(1.0, 100 * resolution(logp)), 1.0 if engine.space.has_prior else 1e12
-    lengths = bending_lengths(engine.evaluate, z, np.eye(len(z)), bend, longest * np.sqrt(bend))
+    """The width along each axis, which a random walk would take many cycles to learn.
+
+    It also keeps the first steps from a given start short enough to stay in its mode.
+    """
+
+    def values(rows: np.ndarray) -> np.ndarray:
+        return jax.tree.leaves(engine.evaluate(rows))[0]
+
+    bend = max(1.0, 100 * resolution(logp))
+    lengths = bending_lengths(values, z, np.eye(len(z)), bend, engine.widest * np.sqrt(bend))
     # Right at a jump, no step is short enough to tell a width.
     return np.where(lengths > 1e-30, lengths / np.sqrt(bend), 1.0)
 
@@ -69,10 +76,11 @@ def prepare_launch(
         if far and space.is_differentiable:
             evaluate = partial(evaluate_rows, space.value_and_gradient)
             position, (logp, _), _ = approach(evaluate, position, evaluate(position))
-        if (far or init.points is not None) and tuning.factor.ndim == 2:
-            scales = _axis_widths(engine, position[np.argmax(logp)], logp.max())
-            tuning = tuning._replace(factor=np.diag(scales))
         gradient = position[:, :0]
+    if (init.points is not None or (far and not kernel._uses_gradient)) and tuning.factor.ndim == 2:
+        scales = _axis_widths(engine, position[np.argmax(logp)], logp.max())
+        tuning = tuning._replace(factor=np.diag(scales))
+        gradient = gradient * scales if kernel._uses_gradient else gradient
     log_step = np.log(kernel._natural_step(space.ndim) * widths)
     rows = np.arange(max(count, len(logp))) % len(logp)
     chains = jax.tree.map(

@@ -8,9 +8,8 @@ import numpy as np
 
 from batjax.densities import PriorToGaussian
 from batjax.densities._space import Space
-from batjax.densities._starts import evaluate
+from batjax.densities._starts import only_point
 from batjax.densities._transforms import Transform
-from batjax.errors import ModelError
 from batjax.execution import Context
 from batjax.numerics._settings import require, require_count, require_kind
 from batjax.samples import BrooksGelmanConvergence, DensitySampleVector, Result, Target
@@ -71,7 +70,8 @@ class MCMCSampling:
         deadline = time.monotonic() + (self.max_time or np.inf)
         space = Space(target.density, self.trafo)
         if not space.ndim:
-            return Result(_only_point(space))
+            v, logd = space.points(np.zeros((1, 0)))[0], only_point(space)[1]
+            return Result(DensitySampleVector(v, [logd], info={"chainid": [0]}))
         settings, outcome = self._run(space, context, deadline)
         for finding in outcome.findings:
             context.report(finding.message, fatal=finding.fatal and self.strict)
@@ -126,14 +126,3 @@ class MCMCSampling:
         if outcome.timed_out:
             return [Finding(f"max_time was up after {steps} steps of each chain.")]
         return []
-
-
-def _only_point(space: Space) -> DensitySampleVector:
-    """The posterior of a model whose parameters are all constant."""
-    nowhere = np.zeros((1, 0))
-    logd = evaluate(space, space.value, nowhere)[1]
-    if not np.isfinite(logd[0]):
-        raise ModelError(
-            f"The log-density is {logd[0]} at the only point, {space.describe(nowhere[0])}."
-        )
-    return DensitySampleVector(space.points(nowhere)[0], logd, info={"chainid": np.zeros(1, int)})

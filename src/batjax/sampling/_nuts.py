@@ -44,6 +44,9 @@ class HamiltonianMC(GradientKernel):
         def place(shift: jax.Array) -> jax.Array:
             return state.position + displace(tuning.factor, shift)
 
+        # BlackJAX would accept a log-density of +inf; this value ends the trajectory instead.
+        stand_in = jnp.finfo(state.logp.dtype).min
+
         @jax.custom_jvp
         def logdensity(shift: jax.Array) -> jax.Array:
             return whitened_state(density, tuning.factor, place(shift)).logp
@@ -51,8 +54,7 @@ class HamiltonianMC(GradientKernel):
         @logdensity.defjvp
         def with_slope(shifts: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
             at = whitened_state(density, tuning.factor, place(*shifts))
-            # BlackJAX would accept +inf; as NaN it ends the trajectory.
-            return jnp.where(at.logp == jnp.inf, jnp.nan, at.logp), jnp.sum(
+            return jnp.where(at.logp == jnp.inf, stand_in, at.logp), jnp.sum(
                 at.gradient * tangents[0]
             )
 
@@ -65,7 +67,10 @@ class HamiltonianMC(GradientKernel):
             jnp.ones_like(origin),
             self.max_depth,
         )
-        left, right = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+        left, right = (
+            end._replace(logdensity=jnp.where(end.logdensity == stand_in, jnp.inf, end.logdensity))
+            for end in (info.trajectory_leftmost_state, info.trajectory_rightmost_state)
+        )
         end = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(left.logdensity), b, a), left, right)
         # Meeting a wall at a moderate speed is a plain rejection, not a divergence.
         gentle = 0.5 * jnp.sum(end.momentum**2 - info.momentum**2) < DIVERGENCE
