@@ -14,14 +14,14 @@ from batjax.execution import Context
 from batjax.integration import _draws, _fences
 from batjax.integration._draws import BLOCKS, Draws, mean_of_blocks
 from batjax.integration._fences import Outline, Region
-from batjax.integration._integrand import Integrand
 from batjax.integration._rectangles import grow_rectangles
-from batjax.integration._sampled import drawn_here, require_sampler, with_samples
+from batjax.integration._sampled import drawn_here, pass_on_doubts, require_algorithm, with_samples
 from batjax.numerics import _weighted
 from batjax.numerics._settings import require, require_count, require_kind
 from batjax.numerics._staging import float_dtype
 from batjax.numerics._streams import Stream
 from batjax.samples import Evidence, Result, Target
+from batjax.sampling._integrand import Integrand
 
 _ROWS_AT_ONCE = 8192
 _TRAINING_ROWS_PER_DIMENSION = 3000
@@ -64,10 +64,11 @@ class AHMIntegration:
         require(self, "threshold", above=1)
         require_count(self, "nregions")
         require_kind(self, "trafo", Transform, "PriorToGaussian()")
-        require_sampler(self)
+        require_algorithm(self, "sample", "sampler")
 
     def integrate(self, target: Target, context: Context) -> Result:
         settings, target = with_samples(self, target, context)
+        pass_on_doubts(target, context)
         integrand = None
         if target.has_density:
             integrand = Integrand(target._space(self.trafo), context)

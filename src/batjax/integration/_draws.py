@@ -6,10 +6,10 @@ import numpy as np
 
 from batjax.densities._space import Space
 from batjax.errors import ModelError
-from batjax.integration._integrand import Integrand
 from batjax.numerics import _weighted
 from batjax.numerics._autocorrelation import EffectiveSize
 from batjax.samples import DensitySampleVector
+from batjax.sampling._integrand import Integrand
 
 BLOCKS = 256
 # The halves take turns in this many stretches, so that a slow drift reaches both alike.
@@ -56,6 +56,18 @@ def mean_of_blocks(sums: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
 def _in_chain_order(samples: DensitySampleVector, z: np.ndarray, logp: np.ndarray) -> Draws:
     draws = Draws(z, logp, samples.weight / samples.weight.max()).rows(samples._chain_rows()[0])
     return draws.rows(draws.weight > 1e-100)
+
+
+def at_most(count: int, samples: DensitySampleVector) -> DensitySampleVector:
+    """Thinned at equal steps of the cumulative weight, in chain order."""
+    if len(samples) <= count:
+        return samples
+    order = np.arange(len(samples))[samples._chain_rows()[0]]
+    chosen = _weighted.systematic_rows(samples.weight[order], count, 0.5)
+    rows, repeats = np.unique(chosen, return_counts=True)
+    thinned = samples[order[rows]]
+    thinned.weight = repeats
+    return thinned
 
 
 def refuse_discrete(algorithm: Any, names: Any) -> None:

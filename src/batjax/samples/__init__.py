@@ -1,5 +1,6 @@
 """Results and their statistics."""
 
+from batjax.samples._comparison import Comparison, MarginalTests
 from batjax.samples._convergence import (
     BrooksGelmanConvergence,
     GelmanRubinConvergence,
@@ -15,10 +16,12 @@ from batjax.samples._vector import DensitySampleVector
 __all__ = [
     "BinnedModeEstimator",
     "BrooksGelmanConvergence",
+    "Comparison",
     "DensitySampleVector",
     "Evidence",
     "GelmanRubinConvergence",
     "GeyerESS",
+    "MarginalTests",
     "RankNormalizedRhatConvergence",
     "Result",
     "SampleMedianEstimator",

@@ -1,5 +1,6 @@
 """The verbs: convert the target, choose the default, delegate, record."""
 
+from batjax.verbs._compare import bat_compare
 from batjax.verbs._defaults import bat_default
 from batjax.verbs._main import bat_findmode, bat_integrate, bat_sample
 from batjax.verbs._small import (
@@ -12,6 +13,7 @@ from batjax.verbs._small import (
 )
 
 __all__ = [
+    "bat_compare",
     "bat_convergence",
     "bat_default",
     "bat_eff_sample_size",

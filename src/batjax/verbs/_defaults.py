@@ -6,12 +6,14 @@ from typing import Any
 from batjax.densities import PriorToGaussian
 from batjax.densities._model import Model
 from batjax.densities._starts import has_usable_gradient
-from batjax.integration import AHMIntegration
+from batjax.integration import AHMIntegration, CheckedIntegration
+from batjax.integration._checked import own_estimator
 from batjax.optimization import LBFGS, MaxDensitySampleSearch, NelderMead
 from batjax.samples import (
     BinnedModeEstimator,
     BrooksGelmanConvergence,
     GeyerESS,
+    MarginalTests,
     SampleMedianEstimator,
     Target,
 )
@@ -30,14 +32,19 @@ def _optimizer(target: Target) -> Any:
     return LBFGS() if has_usable_gradient(target._space(PriorToGaussian())) else NelderMead()
 
 
+def _integrator(target: Target) -> Any:
+    return CheckedIntegration(own_estimator(target)) if target.has_density else AHMIntegration()
+
+
 _DEFAULTS: dict[str, Callable[[Target], Any]] = {
     "bat_sample": _sampler,
     "bat_findmode": _optimizer,
-    "bat_integrate": lambda target: AHMIntegration(),
+    "bat_integrate": _integrator,
     "bat_marginalmode": lambda target: BinnedModeEstimator(),
     "bat_findmedian": lambda target: SampleMedianEstimator(),
     "bat_eff_sample_size": lambda target: GeyerESS(),
     "bat_convergence": lambda target: BrooksGelmanConvergence(),
+    "bat_compare": lambda target: MarginalTests(),
     "bat_transform": lambda target: PriorToGaussian(),
     "bat_initval": lambda target: MCMCInit(),
 }

@@ -1,4 +1,6 @@
-"""The one way in which integrators evaluate a density: in batches, on the workers."""
+"""The one way in which integrators and weighting samplers evaluate a density: in batches."""
+
+from typing import Any
 
 import numpy as np
 
@@ -13,39 +15,58 @@ _WIDEST = 1024
 _TASKS = 8
 # Above this many operations for one evaluation, default budgets are a tenth.
 _COSTLY = 1e6
+# In prior standard deviations: this far beyond all mass, a likelihood may fail by overflow.
+FAR_OUT = 6.0
+
+
+class NowhereError(ModelError):
+    """The density was zero at every point tried."""
 
 
 def _width(space: Space) -> int:
-    return min(space.value.batch_width, _WIDEST)
+    return min(space.parts.batch_width, _WIDEST)
 
 
-def _evaluate(space: Space, z: np.ndarray) -> np.ndarray:
-    return space.value.map(z.astype(float_dtype()), width=_width(space))
+def evaluate_batch(space: Space, z: np.ndarray) -> np.ndarray:
+    """The log-density in two parts, so that one compiled program serves all who need either."""
+    return np.array(space.parts.map(z.astype(float_dtype()), width=_width(space)), float)
 
 
 class Integrand:
     """Gives the log-density of rows of coordinates, and keeps count of them and of NaN."""
 
-    def __init__(self, space: Space, context: Context) -> None:
-        self.space, self._context = space, context
+    def __init__(self, space: Space, context: Context, *, without_prior: bool = False) -> None:
+        self.space, self._context, self._without_prior = space, context, without_prior
         self.evaluations = self.nans = 0
         self.nan_example: np.ndarray | None = None
-        self._largest = -np.inf
+        self.largest = -np.inf
+        self._near: tuple[Any, Any] = (-np.inf, np.inf)
+
+    def excuse_far_from(self, z: np.ndarray) -> None:
+        """Count NaN and +inf as zero far beyond these samples, where only heavy tails reach."""
+        lower, upper = z.min(axis=0), z.max(axis=0)
+        if self.space.has_prior:
+            self._near = np.minimum(lower, 0) - FAR_OUT, np.maximum(upper, 0) + FAR_OUT
+        else:
+            self._near = lower - (upper - lower), upper + (upper - lower)
 
     @property
     def default_budget(self) -> int:
-        return 2_000_000 if self.space.value.cost < _COSTLY else 200_000
+        return 2_000_000 if self.space.parts.cost < _COSTLY else 200_000
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """NaN comes back as -inf, and `finish` reports it."""
         rows, width = z.reshape(int(np.prod(z.shape[:-1])), self.space.ndim), _width(self.space)
         size = width * -(-len(rows) // (width * _TASKS))
         batches = [rows[start : start + size] for start in range(0, len(rows), size)]
-        logp = np.concatenate(self._context._workers.map(_evaluate, self.space, batches))
+        reference, logl = np.hstack(self._context._workers.map(evaluate_batch, self.space, batches))
         self.evaluations += len(rows)
-        return self.screen(rows, logp.astype(float)).reshape(z.shape[:-1])
+        logp = np.where(reference == -np.inf, 0.0, logl) + reference
+        return self.screen(rows, logl if self._without_prior else logp).reshape(z.shape[:-1])
 
     def screen(self, z: np.ndarray, logp: np.ndarray) -> np.ndarray:
+        faulty = np.flatnonzero(~(logp < np.inf))
+        logp[faulty[((z[faulty] < self._near[0]) | (z[faulty] > self._near[1])).any(1)]] = -np.inf
         if np.isposinf(logp).any():
             raise infinity_error(self.space, z[np.argmax(np.isposinf(logp))])
         nan = np.isnan(logp)
@@ -53,18 +74,17 @@ class Integrand:
             self.nan_example = z[np.argmax(nan)]
         self.nans += int(nan.sum())
         logp = np.where(nan, -np.inf, logp)
-        self._largest = max(self._largest, logp.max(initial=-np.inf))
+        self.largest = max(self.largest, logp.max(initial=-np.inf))
         return logp
 
-    def nowhere_error(self) -> ModelError:
-        """For a density that was zero at every point tried."""
+    def nowhere_error(self) -> NowhereError:
         nan = ""
         if self.nan_example is not None:
             nan = (
                 f" It is NaN at {self.nans}, for example at "
                 f"{self.space.describe(self.nan_example)}."
             )
-        return ModelError(
+        return NowhereError(
             f"The log-density is finite at none of the {self.evaluations} points tried.{nan} Check "
             "that the prior covers the region that the likelihood allows. If that region is "
             "tiny, sample it with MCMCSampling(init=...) and pass that Result on."
@@ -75,10 +95,10 @@ class Integrand:
         if self.nan_example is not None:
             often = f"at {self.nans} or more of {self.evaluations} points"
             self._context.report(nan_message(self.space, self.nan_example, often))
-        resolution = np.spacing(float_dtype().type(abs(self._largest)))
+        resolution = np.spacing(float_dtype().type(abs(self.largest)))
         if resolution > 0.01:
             self._context.report(
-                f"The log-density is about {self._largest:.3g}, which {float_dtype()} resolves "
+                f"The log-density is about {self.largest:.3g}, which {float_dtype()} resolves "
                 f"only to {resolution:.2g}. Subtract a constant inside the sum of terms."
             )
         return {"evaluations": self.evaluations}

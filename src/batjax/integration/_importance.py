@@ -1,0 +1,161 @@
+"""Importance sampling from a mixture that adapts to the posterior."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from batjax.densities import PriorToGaussian
+from batjax.densities._space import Space
+from batjax.execution import Context
+from batjax.integration import _draws, _weights
+from batjax.integration._draws import Draws
+from batjax.integration._mixture import Mixture, fit_mixture, log_sum_exp
+from batjax.integration._sampled import (
+    compile_ahead,
+    drawn_here,
+    on_trial,
+    require_algorithm,
+    with_samples,
+)
+from batjax.numerics import _weighted
+from batjax.numerics._settings import require, require_count
+from batjax.numerics._streams import Stream
+from batjax.samples import Result, Target
+from batjax.sampling._integrand import Integrand, NowhereError
+
+_BATCH = 16_384
+_MOST_ROWS = 40_000
+# How much of the budget may be spent by the end of each attempt. The proposal is refitted between.
+_ATTEMPTS = (0.08, 0.16, 0.4, 1.0)
+# The largest share of a refit that one point may claim.
+_LOUDEST = 0.005
+_SCOUT_WEIGHT = 0.3
+_LARGEST_ERROR = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveImportanceSampling:
+    """The most precise evidence for its cost, for smooth posteriors in up to about 100 dimensions.
+
+    A Student-t mixture of up to `ncomponents` is fitted to samples, and joined by a Cauchy and by
+    the prior. Points are drawn from it until the relative error is `rtol`. If that goes slowly,
+    it is refitted to the weighted points. `maxevals` defaults by the cost of the density.
+
+    A density without samples is first sampled by `sampler`: by default `TemperedSMC` where that
+    is quick, else MCMC. Samples by `scout` join the others in the fit, in case those miss a mode.
+    Weights with a heavy tail raise a `ConvergenceError`, or warn if `strict` is false; falling a
+    little short of `rtol` warns.
+    """
+
+    rtol: float = 0.003
+    maxevals: int | None = None
+    ncomponents: int = 48
+    sampler: Any = None
+    scout: Any = None
+    strict: bool = True
+
+    def __post_init__(self) -> None:
+        require(self, "rtol", above=0)
+        require_count(self, "maxevals", least=1000)
+        require_count(self, "ncomponents")
+        require_algorithm(self, "sample", "sampler", "scout")
+
+    def integrate(self, target: Target, context: Context) -> Result:
+        _ = target.density
+        settings, target = with_samples(self, target, context, explore=True)
+        space = target._space(PriorToGaussian())
+        integrand = Integrand(space, context)
+        if not space.ndim:
+            return integrand.at_only_point()
+        budget = self.maxevals or integrand.default_budget
+        guide = _spread_discrete(self._guide(target, space, context), space, context._stream)
+        integrand.excuse_far_from(guide.z)
+        training = guide
+        for attempt, share in enumerate(_ATTEMPTS):
+            stream = context._stream.at("importance", attempt)
+            mixture = fit_mixture(training, stream.at("fit"), self.ncomponents)
+            drawer = _Drawer(mixture.defended(with_prior=space.has_prior), integrand, stream)
+            allowed = int(share * budget) - integrand.evaluations
+            patience = allowed / 10 if share < 1 else np.inf
+            estimate = _weights.average_until(drawer, self.rtol, allowed, _BATCH, context, patience)
+            if estimate.meets(self.rtol):
+                break
+            training = drawer.pooled_with(guide)
+        error = estimate.evidence.log_error
+        if estimate.evidence.log_value == -np.inf:
+            raise integrand.nowhere_error()
+        if not estimate.is_sound:
+            context.report(_weights.heavy_tail_message(self, estimate), fatal=self.strict)
+        elif error > self.rtol:
+            message = _weights.shortfall_message(self, error, budget, "NestedSampling()")
+            context.report(message, fatal=self.strict and error > _LARGEST_ERROR)
+        info = {"pareto_k": estimate.pareto_k, "components": len(mixture.components)}
+        return Result(
+            estimate.evidence,
+            replace(settings, maxevals=budget),
+            info=info | integrand.finish(),
+            samples=drawn_here(self, settings, target),
+        )
+
+    def _guide(self, target: Target, space: Space, context: Context) -> Draws:
+        scouted = None
+        if self.scout:
+            compile_ahead(target, context)
+            trial = on_trial(context, "scout")
+            with suppress(NowhereError):
+                scouted = self.scout.sample(Target(target.source), trial).result
+            for message in trial._warnings:
+                context.report(message)
+        guide = _draws.positions(_draws.at_most(_MOST_ROWS, target.samples), space)
+        if scouted is None or trial._failures:
+            return guide
+        found = _draws.positions(scouted, space)
+        return _pooled(guide, found.z, _SCOUT_WEIGHT * found.weight / found.weight.sum())
+
+
+def _pooled(guide: Draws, z: np.ndarray, weight: np.ndarray) -> Draws:
+    """The guide, with a total weight of one, and further points."""
+    weight = np.append(guide.weight / guide.weight.sum(), weight)
+    return Draws(np.vstack([guide.z, z]), np.zeros(len(weight)), weight)
+
+
+def _spread_discrete(draws: Draws, space: Space, stream: Stream) -> Draws:
+    """A discrete value stands for a whole cell of coordinates, which the proposal must cover."""
+    z = draws.z.copy()
+    for name in space.discrete:
+        for axis in range(space.ndim)[space.coordinate_layout.slices[name]]:
+            values, index = np.unique(z[:, axis], return_inverse=True)
+            gap = np.gradient(values)[index] if len(values) > 1 else 1.0
+            z[:, axis] += 0.35 * gap * stream.at("cells", axis).normal(len(z))
+    return draws._replace(z=z)
+
+
+class _Drawer:
+    """Gives batches of log-weights, and keeps a part of the points for a refit."""
+
+    def __init__(self, proposal: Mixture, integrand: Integrand, stream: Stream) -> None:
+        self._proposal, self._integrand, self._stream = proposal, integrand, stream
+        self._points: list[np.ndarray] = []
+        self._log_weights: list[np.ndarray] = []
+
+    def __call__(self, turn: int, count: int) -> np.ndarray:
+        z = self._proposal.draw(count, self._stream.at(turn))
+        log_weight = self._integrand(z) - self._proposal.logpdf(z)
+        if (total := log_sum_exp(log_weight)) > -np.inf:
+            size = count // 8 + 1
+            chosen = _weighted.systematic_rows(np.exp(log_weight - total), size, 0.5)
+            rows, repeats = np.unique(chosen, return_counts=True)
+            self._points.append(z[rows])
+            self._log_weights.append(total + np.log(repeats / size))
+        return log_weight
+
+    def pooled_with(self, guide: Draws) -> Draws:
+        """The kept points and the first samples, with equal say unless the points are few."""
+        if not self._points:
+            return guide
+        log_weight = np.concatenate(self._log_weights)
+        weight = np.minimum(np.exp(log_weight - log_sum_exp(log_weight)), _LOUDEST)
+        order = self._stream.at("order").permutation(len(weight))
+        return _pooled(guide, np.vstack(self._points)[order], weight[order])
