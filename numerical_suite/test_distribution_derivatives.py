@@ -41,4 +41,6 @@ def test_a_concrete_prior_has_no_loop_and_a_finite_slope_far_out(name):
     x, dx = quick_jit(slope)(z)
     assert_allclose(x, d.from_normal(z), rtol=1e-10, atol=1e-13)
     assert jnp.all(jnp.isfinite(dx) & (dx >= 0))
-    assert_allclose(dx[2:5] * d.pdf(x[2:5]), np.exp(-(z[2:5] ** 2) / 2) / np.sqrt(2 * np.pi), rtol=1e-8)
+    assert_allclose(
+        dx[2:5] * d.pdf(x[2:5]), np.exp(-(z[2:5] ** 2) / 2) / np.sqrt(2 * np.pi), rtol=1e-8
+    )

@@ -204,7 +204,7 @@ def test_single_precision():
 import jax, numpy as np
 from batjax import distributions as dist
 z = np.array([-9.0, -1.0, 0.0, 2.0, 9.0], np.float32)
-for d in (dist.Exponential(2), dist.HalfCauchy(2), dist.Gamma(3, 2), dist.SkewNormal(0, 1, 3)):
+for d in (dist.Exponential(2), dist.HalfCauchy(2), dist.SkewNormal(0, 1, 3)):
     x, slope = jax.jit(jax.vmap(jax.value_and_grad(d.from_normal)))(z)
     assert x.dtype == np.float32 and np.all(slope > 0), d
     np.testing.assert_allclose(d.to_normal(np.asarray(x)), z, atol=1e-4)

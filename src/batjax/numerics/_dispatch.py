@@ -212,7 +212,8 @@ def with_derivative(*partials: Callable[..., Array]) -> Callable[[Any], Callable
                 for partial in partials
             )
         )
-        return wraps(function)(_paired(function, jax.jit(device, inline=True)))
+        compiled = jax.jit(device, inline=True)
+        return wraps(function)(_paired(function, lambda *args: compiled(*map(as_float, args))))
 
     return decorate
 

@@ -7,48 +7,14 @@ underflow. These have derivatives of every order in every argument.
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
+from batjax.numerics._elementwise import elementwise
 from batjax.numerics._special import complete_tails, log_beta_kernel, log_gamma_kernel, softplus
 
 _MAX_TERMS = 200_000
-
-
-def _forward_differentiated(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Give reverse-mode derivatives to an elementwise function that holds a while loop."""
-
-    def partial_in(i: int) -> Callable[..., Array]:
-        def derivative(*args: Array) -> Array:
-            def along(value: Array) -> Array:
-                return function(*args[:i], value, *args[i + 1 :])
-
-            return jax.jvp(along, (args[i],), (jnp.ones_like(args[i]),))[1]
-
-        return _forward_differentiated(derivative)
-
-    def rule(args: Any, tangents: Any) -> tuple[Array, Array]:
-        moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
-        return wrapped(*args), sum(partial_in(i)(*args) * tangents[i] for i in moving)
-
-    wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
-
-
-def _looping(function: Callable[..., Array]) -> Callable[..., Array]:
-    device = jax.jit(_forward_differentiated(function))
-
-    def dispatched(*args: Array) -> Array:
-        if xp.in_jax(*args):
-            return device(*(jnp.asarray(arg, dtype=float) for arg in args))
-        return function(*args)
-
-    return dispatched
 
 
 def _continued_fraction(first: Array, terms: Callable[[Array], tuple[Array, ...]]) -> Array:
@@ -77,7 +43,7 @@ def _continued_fraction(first: Array, terms: Callable[[Array], tuple[Array, ...]
     return xp.where(size > 1e3 * eps * abs(total), np.nan, total)
 
 
-@_looping
+@elementwise
 def _gamma_fraction(a: Array, x: Array) -> Array:
     """x^a exp(-x) over the lower incomplete gamma function if x < a + 1, else over the upper."""
     lower = x < a + 1
@@ -102,7 +68,7 @@ def gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
     return complete_tails(log_tail, x < a + 1)
 
 
-@_looping
+@elementwise
 def _beta_fraction(a: Array, b: Array, x: Array, y: Array) -> Array:
     """x^a y^b / (B(a, b) I_x(a, b)) with y = 1 - x, by DiDonato and Morris (1992)."""
     lean = a * y - b * x + 1

@@ -91,7 +91,8 @@ def adapt_panels(
         error = abs(xp.exp(gauss - tail) - xp.exp(lobatto - tail))
         slope = xp.minimum(xp.max(values, axis=0) - xp.min(values, axis=0), 50.0) / (high - low)
         noise = xp.maximum(resolution(low), resolution(high)) * (2 + 0.3 * slope)
-        allowed = 200 * eps + xp.minimum(4 * eps * abs(mass), 1e-3) + noise
+        noise = noise + xp.minimum(4 * eps * abs(mass), 1e-3)
+        allowed = 200 * eps + noise * xp.exp(mass - tail)
         negligible = mass < below[-1] - NEGLIGIBLE
         return xp.where(~negligible & (error > allowed), error / allowed, 0.0), negligible
 

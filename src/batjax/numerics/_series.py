@@ -7,6 +7,7 @@ from jax import lax
 
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
+from batjax.numerics._elementwise import elementwise
 from batjax.numerics._special import LOG_2, LOG_2PI, log_gamma_kernel, logsumexp, polynomial
 
 # A series whose largest term comes before this index has converged after `_TERMS` terms.
@@ -17,8 +18,10 @@ _TERMS = 72
 def _log_horner(ratios: Array, w: Array) -> Array:
     """log(1 + r_0 w (1 + r_1 w (1 + ...)))."""
     start = xp.ones_like(w * ratios[0])
+    # Unrolling saves passes over memory, and costs compile time.
+    unroll = 24 if start.size > 20_000 else 1
     return xp.log(
-        xp.scan(lambda total, r: (1 + r * w * total, None), start, ratios[::-1], unroll=24)[0]
+        xp.scan(lambda total, r: (1 + r * w * total, None), start, ratios[::-1], unroll=unroll)[0]
     )
 
 
@@ -40,6 +43,7 @@ def _debye_polynomials() -> list[list[float]]:
     return [list(u.coef[k::2]) for k, u in enumerate(terms)]
 
 
+@elementwise
 def log_hyp0f1(a: Array, w: Array) -> Array:
     """log ₀F₁(; a; w) for a > 0 and w >= 0."""
     late = w > _EARLY_PEAK * (_EARLY_PEAK + a)
@@ -57,6 +61,7 @@ def log_hyp0f1(a: Array, w: Array) -> Array:
     )
 
 
+@elementwise
 def log_hyp1f1(c: Array, a: Array, w: Array) -> Array:
     """log ₁F₁(c; a; w) for c > a > 0 and w >= 0."""
     late = w * (c + _EARLY_PEAK) > _EARLY_PEAK * (_EARLY_PEAK + a)
@@ -81,6 +86,7 @@ def log_hyp1f1(c: Array, a: Array, w: Array) -> Array:
     return xp.choose(late, strided, lambda: early)
 
 
+@elementwise
 def log_chi_mgf(df: Array, y: Array) -> Array:
     """log E exp(y X), where X is a χ variate with `df` >= 1, by the trapezoidal rule in log X."""
     shift = xp.arcsinh(y / (2 * xp.sqrt(df)))

@@ -40,14 +40,16 @@ def xlogy(x: Array, y: Array) -> Array:
     return xp.where(zero, limit, x * xp.log(xp.where(zero, 1.0, y)))
 
 
+def _share(part: Array, whole: Array) -> Array:
+    """`exp(part - whole)`, and 0, with finite derivatives, if either is -inf."""
+    empty = (part == -np.inf) | (whole == -np.inf)
+    return xp.where(empty, 0.0, xp.exp(xp.where(empty, 0.0, part - whole)))
+
+
+@xp.with_derivative(lambda value, x: -_share(x, value))
 def log1mexp(x: Array) -> Array:
     """`log(1 - exp(x))` for x <= 0."""
-    near = x > -LOG_2
-    return xp.where(
-        near,
-        safe_log(-xp.expm1(xp.where(near, xp.minimum(x, 0.0), -1.0))),
-        xp.log1p(-xp.exp(xp.where(near, -1.0, x))),
-    )
+    return xp.where(x > -LOG_2, xp.log(-xp.expm1(xp.minimum(x, 0.0))), xp.log1p(-xp.exp(x)))
 
 
 def softplus(x: Array) -> Array:
@@ -61,18 +63,16 @@ def logsumexp(x: Array, axis: int | tuple[int, ...] = 0) -> Array:
     return safe_log(xp.sum(xp.exp(x - top), axis=axis)) + xp.squeeze(top, axis=axis)
 
 
+@xp.with_derivative(lambda value, a, b: _share(a, value), lambda value, a, b: _share(b, value))
 def log_add(a: Array, b: Array) -> Array:
     """`logaddexp`, with finite derivatives where either term is -inf."""
-    no_a, no_b = a == -np.inf, b == -np.inf
-    total = xp.logaddexp(xp.where(no_a, 0.0, a), xp.where(no_b, 0.0, b))
-    return xp.where(no_a, b, xp.where(no_b, a, total))
+    return xp.logaddexp(a, b)
 
 
+@xp.with_derivative(lambda value, a, b: _share(a, value), lambda value, a, b: -_share(b, value))
 def log_subtract(a: Array, b: Array) -> Array:
     """`log(exp(a) - exp(b))`, and -inf if b >= a."""
-    empty, no_b = b >= a, b == -np.inf
-    gap = xp.where(empty | no_b, -1.0, b - xp.where(empty, 0.0, a))
-    return xp.where(empty, -np.inf, a + xp.where(no_b, 0.0, log1mexp(gap)))
+    return xp.where(b >= a, -np.inf, a + log1mexp(b - a))
 
 
 def log_cumsum(x: Array) -> Array:
@@ -105,6 +105,12 @@ def _stirling_peak(k: Array) -> Array:
     return -0.5 * (LOG_2PI + xp.log(k)) - inverse * polynomial(_STIRLING, inverse * inverse)
 
 
+def _peak_slope(_: Array, k: Array) -> Array:
+    large = xp.maximum(k, 1e3)
+    return xp.where(k < 1e3, xp.log(k) - xp.digamma(k + 1), (1 / (12 * large) - 0.5) / large)
+
+
+@xp.with_derivative(_peak_slope)
 def log_poisson_peak(k: Array) -> Array:
     """`k log k - k - log k!` for real k > 0, without the cancellation of those terms."""
     small = k < _STIRLING_FROM
@@ -160,6 +166,10 @@ def log_beta_kernel(a: Array, b: Array, logit: Array) -> Array:
     )
 
 
+@xp.with_derivative(
+    lambda _, a, b: xp.digamma(a) - xp.digamma(a + b),
+    lambda _, a, b: xp.digamma(b) - xp.digamma(a + b),
+)
 def log_beta(a: Array, b: Array) -> Array:
     """`log B(a, b)`, accurate if one argument is far larger than the other."""
     peaks = log_poisson_peak(a + b) - log_poisson_peak(a) - log_poisson_peak(b)
