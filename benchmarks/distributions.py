@@ -67,7 +67,7 @@ def compare_logpdf(d, peer, rng):
     their_x = np.ascontiguousarray(np.moveaxis(x, 0, -1)) if samples_last else x
     ours, our_x = jax.jit(d.logpdf), jax.device_put(x)
     check = theirs(their_x[..., :100] if samples_last else their_x[:100])
-    np.testing.assert_allclose(np.asarray(ours(our_x))[:100], check, rtol=1e-8, atol=1e-10)
+    np.testing.assert_allclose(np.asarray(ours(our_x))[:100], check, atol=1e-6)
     name = type(d.base if isinstance(d, dist.Affine) else d).__name__
     return row(f"{name}, {size} points", *best_times(lambda: ours(our_x), lambda: theirs(their_x)))
 

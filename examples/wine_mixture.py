@@ -37,7 +37,10 @@ def plot(models, cultivars, path):
     figure = Figure(figsize=(9, 7.5), layout="constrained")
     for axes, (title, (x, d)) in zip(figure.subplots(2, 2).flat, models.items(), strict=True):
         grid = np.meshgrid(*np.linspace(x.min(axis=0) - 0.3, x.max(axis=0) + 0.3, 150).T)
-        axes.contour(*grid, d.pdf(np.stack(grid, axis=-1)), colors="0.4", linewidths=0.8)
+        density = d.pdf(np.stack(grid, axis=-1))
+        axes.contour(
+            *grid, density, density.max() * np.linspace(0.1, 0.9, 5), colors="0.4", linewidths=0.8
+        )
         for cultivar, marker in enumerate("o^s"):
             axes.scatter(*x[cultivars == cultivar].T, s=12, marker=marker, label=cultivar + 1)
         acid = f"malic acid - {ACID_OFFSET}" if isinstance(d, dist.Product) else "log malic acid"

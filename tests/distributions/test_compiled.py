@@ -1,4 +1,4 @@
-"""jit, vmap and grad. The numerical suite repeats this for every family and two derivatives."""
+"""jit, vmap and grad. The numerical suite repeats this for every family and method."""
 
 import jax
 import numpy as np

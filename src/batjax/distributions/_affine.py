@@ -3,7 +3,7 @@
 from typing import Any
 
 from batjax.distributions._base import Moments, Tails
-from batjax.distributions._family import Real, parameter
+from batjax.distributions._family import REAL, parameter
 from batjax.distributions._modified import Modified
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp
@@ -17,9 +17,8 @@ class Affine(Modified):
 
     def __init__(self, base: Any, loc: Array = 0.0, scale: Array = 1.0) -> None:
         self._take_base(base)
-        real = Real.__metadata__[0]  # type: ignore[attr-defined]
-        self.loc = parameter("Affine", "loc", loc, real)
-        self.scale = parameter("Affine", "scale", scale, real)
+        self.loc = parameter("Affine", "loc", loc, REAL)
+        self.scale = parameter("Affine", "scale", scale, REAL)
         self._check()
 
     def _condition(self) -> tuple[Array, str]:

@@ -89,11 +89,15 @@ class DiscreteNonParametric(_Listed):
         return self.values[0]
 
     def _logpdf(self, x: Array) -> Array:
-        first, end = xp.count_below(self.values, x, strict=True), xp.count_below(self.values, x)
-        below = self._running()[0]
-        # Traced values cannot be merged, so several atoms may coincide.
-        several = log_subtract(xp.pick(below, end), xp.pick(below, first))
-        value = xp.where(end == first + 1, xp.pick(self._log_probs(), first), several)
+        first = xp.count_below(self.values, x, strict=True)
+        value = xp.where(
+            xp.take(self.values, first) == x, xp.pick(self._log_probs(), first), -np.inf
+        )
+        if xp.in_jax(self.values, self.probs):
+            # Traced atoms cannot be merged, so several may coincide.
+            end, below = xp.count_below(self.values, x), self._running()[0]
+            several = log_subtract(xp.pick(below, end), xp.pick(below, first))
+            value = xp.where(end > first + 1, several, value)
         return xp.where(xp.isnan(x), np.nan, value)
 
 

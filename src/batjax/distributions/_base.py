@@ -270,11 +270,9 @@ class Distribution(Frozen):
     def _outside(self, x: Array) -> Array:
         """A mask over the batch of the points that are no value of the variate."""
         beyond = outside(self.support, x, open_below=self._open_below)
-        return (
-            xp.any(beyond, axis=tuple(range(-len(self.event_shape), 0)))
-            if self.event_shape
-            else beyond
-        )
+        for _ in self.event_shape:
+            beyond = xp.sum_last(beyond) > 0
+        return beyond
 
     def _logpdf(self, x: Array) -> Array:
         """The log-density inside the support."""

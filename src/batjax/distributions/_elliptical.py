@@ -49,7 +49,7 @@ class _Elliptical(Family):
 
     def _distance(self, x: Array) -> Array:
         """The squared Mahalanobis distance."""
-        return xp.sum(self._whiten(x) ** 2, axis=-1)
+        return xp.sum_last(self._whiten(x) ** 2)
 
     def _mode(self) -> Array:
         return self.loc
@@ -146,7 +146,7 @@ class MvStudentT(_Elliptical):
 
     def _cov(self) -> Array:
         df = self.df[..., None, None]
-        infinite = xp.where((df > 1) & np.eye(*self.event_shape, dtype=bool), np.inf, np.nan)
+        infinite = xp.where((df > 1) & np.eye(self.event_shape[0], dtype=bool), np.inf, np.nan)
         return xp.where(df > 2, self.scale * df / (df - 2), infinite)
 
     def _entropy(self) -> Array:

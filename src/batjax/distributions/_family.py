@@ -51,7 +51,10 @@ def is_covariance(matrix: Array) -> Array:
 
 
 _POSITIVE = Domain("positive", "positive and finite", lambda x: x > 0)
-Real = Annotated[Any, Domain("real", "finite", None)]
+REAL = Domain("real", "finite", None)
+SIMPLEX = Domain("simplex", "a vector of probabilities that sum to 1", _is_simplex, 1)
+
+Real = Annotated[Any, REAL]
 Positive = Annotated[Any, _POSITIVE]
 # `shape` is what every distribution calls the shape of a draw, so the attribute is `alpha`.
 ShapeParameter = Annotated[Any, _POSITIVE._replace(keyword="shape")]
@@ -64,9 +67,7 @@ Matrix = Annotated[Any, Domain("real", "a finite matrix", None, 2)]
 PositiveVector = Annotated[
     Any, Domain("positive", "a vector of positive numbers", lambda x: xp.all(x > 0, axis=-1), 1)
 ]
-Simplex = Annotated[
-    Any, Domain("simplex", "a vector of probabilities that sum to 1", _is_simplex, 1)
-]
+Simplex = Annotated[Any, SIMPLEX]
 Covariance = Annotated[
     Any, Domain("covariance", "a symmetric, positive definite matrix", is_covariance, 2)
 ]

@@ -100,7 +100,7 @@ class Tabulated(Distribution):
 
         def exact(offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             u = self.centre + offset
-            x, log_jacobian = chart.to_x(u), range_log_jacobian(*ends, u)
+            x, log_jacobian = chart.to_x(u), range_log_jacobian(ends[0], ends[1], u)
             values = np.maximum(logpdf(x) + log_jacobian, -1e4)
             return values, 1e-13 * (1 + abs(values)) + 1e-15 * abs(x) * np.exp(-log_jacobian)
 

@@ -147,7 +147,7 @@ class Gridded(Distribution):
     def _logpdf(self, x: Array) -> Array:
         point = x if self.event_shape else xp.asarray(x)[..., None]
         height = self._at(self._marginals()[-1], point)
-        return xp.where(xp.any(xp.isnan(point), axis=-1), np.nan, safe_log(height))
+        return xp.where(xp.isnan(xp.sum_last(point)), np.nan, safe_log(height))
 
     def _log_tails(self, x: Array) -> Tails:
         return self._first()._log_tails(x)
@@ -173,7 +173,7 @@ class Gridded(Distribution):
             for parts in zip(*rules, strict=True)
         )
         x = xp.stack(list(points), axis=-1).reshape(-1, *self.event_shape)
-        return x, sum(log_weights).ravel() + self._logpdf(x)
+        return x, xp.ravel(sum(log_weights)) + self._logpdf(x)
 
     def _moments(self) -> Moments:
         x, log_weights = self._nodes()

@@ -62,7 +62,9 @@ class Line(Distribution):
 
         def rebuilt(traced: list[Array]) -> Line:
             rest = iter(traced)
-            return structure.unflatten([next(rest) if xp.in_jax(x) else x for x in leaves])
+            return jax.tree.unflatten(
+                structure, [next(rest) if xp.in_jax(x) else x for x in leaves]
+            )
 
         @jax.custom_jvp
         def root(traced: list[Array], sign: Array, target: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from batjax.distributions._atoms import Categorical
 from batjax.distributions._base import Distribution, Moments, Shape, Tails, all_of
-from batjax.distributions._family import Simplex, parameter
+from batjax.distributions._family import SIMPLEX, parameter
 from batjax.distributions._linalg import outer
 from batjax.distributions._stacking import Collection
 from batjax.distributions._support import Support, wrap
@@ -34,7 +34,7 @@ class MixtureModel(Distribution):
         if isinstance(weights, Categorical):
             weights = weights.probs
         weights = np.full(count, 1 / count) if weights is None else weights
-        self.weights = parameter("MixtureModel", "weights", weights, Simplex.__metadata__[0])  # type: ignore[attr-defined]
+        self.weights = parameter("MixtureModel", "weights", weights, SIMPLEX)
         if self.weights.shape[-1] != count:
             raise ModelError(
                 f"MixtureModel has {count} components but {self.weights.shape[-1]} `weights`."

@@ -14,6 +14,7 @@ from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
 from batjax.numerics._series import log_chi_mgf, log_hyp0f1, log_hyp1f1
 from batjax.numerics._special import log_beta, log_beta_kernel, softplus
+from batjax.numerics._tables import Table, tabulate
 
 
 class NoncentralChisq(Family):
@@ -48,11 +49,22 @@ class NoncentralT(Family):
     noncentrality: Real
     support = Support()
 
+    def _tilt(self, y: Array) -> Array:
+        return xp.in_blocks(
+            lambda y: log_chi_mgf(self.df + 1, y), xp.asarray(y), len(self.batch_shape), 800
+        )
+
+    def _tilt_table(self) -> Table:
+        def exact(y: Array) -> tuple[Array, Array]:
+            values = self._tilt(y)
+            return values, 2e-14 * (1 + abs(values))
+
+        return tabulate(exact, (abs(self.noncentrality) + 1) * np.linspace(-1, 1, 5))
+
     def _logpdf(self, x: Array) -> Array:
         pull = self.noncentrality * x / xp.hypot(x, xp.sqrt(self.df))
-        tilt = xp.in_blocks(
-            lambda y: log_chi_mgf(self.df + 1, y), xp.asarray(pull), len(self.batch_shape), 800
-        )
+        tabulable = not self.batch_shape and not xp.in_jax(*self.params)
+        tilt = self._cached("tilt", self._tilt_table)(pull) if tabulable else self._tilt(pull)
         return (
             StudentT._unchecked(self.df, 0.0, 1.0)._logpdf(x) + tilt - 0.5 * self.noncentrality**2
         )

@@ -148,7 +148,7 @@ class Integrated(Line):
             fixed._logpdf,
             fixed._resolution,
             xp.expand(first, charted.batch_shape),
-            eps=working_precision().eps,
+            eps=float(working_precision().eps),
             uses=fixed,
         )
         self.peak = xp.pick(self.edges, xp.argmax(fixed._logpdf(self.edges), axis=0))

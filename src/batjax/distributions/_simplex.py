@@ -53,13 +53,13 @@ class Dirichlet(_FixedSum):
         return np.full(self.event_shape, 1 / self.event_shape[0])
 
     def _outside(self, x: Array) -> Array:
-        return super()._outside(x) | (abs(xp.sum(x, axis=-1) - 1) > 1e-5)
+        return super()._outside(x) | (abs(xp.sum_last(x) - 1) > 1e-5)
 
     def _logpdf(self, x: Array) -> Array:
         n = self._total()
         rest = (self.event_shape[0] - 1) * xp.log(n) - log_poisson_peak(n)
-        excess = n * (xp.sum(x, axis=-1, keepdims=True) - 1)
-        return xp.sum(log_gamma_density(self.alpha, n * x), axis=-1) + (rest + excess)[..., 0]
+        terms = log_gamma_density(self.alpha, n * x) + (n * x - self.alpha)
+        return xp.sum_last(terms) + rest[..., 0]
 
     def _breaks(self) -> LogitBeta:
         """The logit of the share of the remaining stick that each element takes."""
@@ -107,11 +107,11 @@ class Multinomial(_FixedSum):
         return self.n[..., None] * np.eye(self.event_shape[0])[0]
 
     def _outside(self, x: Array) -> Array:
-        return super()._outside(x) | (abs(xp.sum(x, axis=-1) - self.n) > 0)
+        return super()._outside(x) | (abs(xp.sum_last(x) - self.n) > 0)
 
     def _logpdf(self, x: Array) -> Array:
         terms = log_poisson(x, self.n[..., None] * self._shares())
-        return xp.sum(terms, axis=-1) - log_poisson(self.n, self.n)
+        return xp.sum_last(terms) - log_poisson(self.n, self.n)
 
     def _conditional_probs(self) -> Array:
         left = _sums_from(self.probs)[..., :-1]

@@ -76,8 +76,8 @@ class Truncated(_Cut):
 
         def integrated() -> Array:
             inside = self.base._interior()
-            ends = (xp.where(narrow, end, inside) for end in (a, b))
-            integral = log_integral(self.base._density, *ends, n=4)
+            low, high = (xp.where(narrow, end, inside) for end in (a, b))
+            integral = log_integral(self.base._density, low, high, n=4)
             # A kink would spoil the rule, so it may only correct the difference's rounding.
             error = abs(xp.exp(integral - tail) - xp.exp(difference - tail))
             return xp.where(error < self._rounding(tail), integral, difference)

@@ -26,12 +26,9 @@ def _numbers(what: str, given: Any) -> np.ndarray:
         raise ModelError(f"A fit needs concrete {what}: call it outside jit, vmap and grad.")
     try:
         # A masked entry becomes NaN, and is reported as such.
-        values = np.asarray(
-            given.astype(float).filled(np.nan) if np.ma.isMaskedArray(given) else given, dtype=float
-        )
+        return np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise ModelError(f"The {what} must be an array of numbers; got {given!r:.80}.") from None
-    return values
 
 
 def weighted_data(

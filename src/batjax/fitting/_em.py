@@ -85,8 +85,7 @@ def _run(
     components: list[Component],
     mixing: np.ndarray,
     excess: np.ndarray,
-    x: Any,
-    w: Any,
+    data: tuple[Array, Array],
     tol: float,
     max_iter: int,
 ) -> tuple[np.ndarray, list[Component], np.ndarray]:
@@ -106,7 +105,7 @@ def _run(
     while len(history) <= max_iter + 1:
         limit = min(_CHUNK, max_iter + 2 - len(history))
         state, following, more, count = jax.device_get(
-            _iterate(plans, following, priors, excess, x, w, np.float64(tol), history[-1], limit)
+            _iterate(plans, following, priors, excess, *data, np.float64(tol), history[-1], limit)
         )
         history = np.append(history, more[:count])
         with np.errstate(invalid="ignore"):
@@ -247,7 +246,7 @@ def fit_mixture(
             shares = _first_shares(x[rows], w[rows], count, stream)
             start = [c.started(x[rows], s) for c, s in zip(blanks, shares, strict=True)]
             mixing = shares.sum(axis=1) / shares.sum()
-        mixing, fitted, history = _run(start, mixing, excess, *data, tol * w.sum(), max_iter)
+        mixing, fitted, history = _run(start, mixing, excess, data, tol * w.sum(), max_iter)
         runs.append(_judge(mixing, fitted, history + constant, x, w, tol))
     return _best(runs, max_iter)
 

@@ -22,7 +22,8 @@ def split_constants(prior: Any) -> tuple[dict[str, Any], Values]:
         raise ModelError(
             f"`prior` is a dict from parameter names to distributions; got {prior!r:.80}."
         )
-    priors, constants = {}, {}
+    priors: dict[str, Any] = {}
+    constants = {}
     for name, entry in prior.items():
         if is_distribution_like(entry):
             priors[name] = dist.as_distribution(entry)._on_host()
@@ -44,7 +45,8 @@ def _as_tied(function: Partial, size: int | None) -> Tied | None:
     for level in (1e-3, 0.7, 1e4):
         probe = level if size is None else level * (np.eye(size) + 0.3 * level / (1 + level))
         d = function(probe)
-        if type(d) is not (dist.Normal if size is None else dist.MvNormal) or d.batch_shape:
+        family: Any = dist.Normal if size is None else dist.MvNormal
+        if type(d) is not family or d.batch_shape:
             return None
         d = d._on_host()
         found.append((d.loc, probe / (d.scale**2 if size is None else d.covariance)))

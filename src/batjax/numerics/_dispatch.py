@@ -8,7 +8,7 @@ out of the jaxpr, and a call with no JAX array in it compiles nothing.
 import math
 import operator
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, reduce, wraps
 from typing import Any
 
 import jax
@@ -57,10 +57,14 @@ def _paired(host: Callable[..., Any], device: Callable[..., Any]) -> Callable[..
     return function
 
 
-@cache
 def __getattr__(name: str) -> Callable[..., Any]:
     if name.startswith("_"):
         raise AttributeError(name)
+    return _by_name(name)
+
+
+@cache
+def _by_name(name: str) -> Callable[..., Any]:
     module, _, linalg_name = name.partition("linalg_")
     pair = (np, jnp) if module else (np.linalg, jnp.linalg)
     return _paired(*(getattr(library, module or linalg_name) for library in pair))
@@ -147,20 +151,24 @@ def count_below(table: Array, x: Array, *, strict: bool = False) -> Array:
     side: Any = "left" if strict else "right"
     if table.ndim == 1 and not in_jax(table, x):
         return np.searchsorted(table, x, side=side)
-    if table.ndim == 1:
-        # One comparison with the whole table compiles far faster than a bisection.
-        few = len(table) <= 64 or len(table) * np.size(x) <= 8192
-        method = "compare_all" if few else "scan"
-        return jnp.searchsorted(table, x, side=side, method=method)
-    count = np.zeros(np.broadcast_shapes(np.shape(x), table.shape[1:]), dtype=np.int32)
-    if len(table) * count.size <= 8192:
-        rows = lift(table, count.ndim)
+    shape = np.broadcast_shapes(np.shape(x), table.shape[1:])
+    # One comparison with the whole table compiles far faster than a bisection.
+    if len(table) * math.prod(shape) <= 16384 and len(table) <= 1024:
+        rows = lift(table, len(shape))
         return (rows < x if strict else rows <= x).sum(axis=0)
+    count = np.zeros((), dtype=np.int32)
     for power in reversed(range(len(table).bit_length())):
         trial = count + 2**power
         row = pick(table, trial - 1)
         count = where((trial <= len(table)) & (row < x if strict else row <= x), trial, count)
     return count
+
+
+def sum_last(x: Array) -> Array:
+    """The sum over the last axis. XLA fuses the additions of a short one, but not a reduction."""
+    if in_jax(x) and 0 < x.shape[-1] <= 8 and x.size > 1000:
+        return reduce(operator.add, jnp.unstack(x, axis=-1))
+    return x.sum(axis=-1)
 
 
 def leading(values: Array, ndim: int) -> Array:

@@ -28,8 +28,12 @@ class Table(NamedTuple):
         if batch:
             columns = np.arange(np.prod(batch)).reshape(batch)
             index = index * columns.size + columns
-        rows = xp.take(self.rows.reshape(-1, self.rows.shape[-1]), index)
-        centre, scale, *coefficients = xp.unstack(rows, axis=-1)
+        rows = self.rows.reshape(-1, self.rows.shape[-1])
+        # One gather makes the shorter program; one a column saves a large array.
+        if np.size(index) > 1000:
+            centre, scale, *coefficients = (xp.take(column, index) for column in rows.T)
+        else:
+            centre, scale, *coefficients = xp.unstack(xp.take(rows, index), axis=-1)
         return polynomial(coefficients, (x - centre) * scale)
 
 
