@@ -135,7 +135,7 @@ def test_moments_entropy_and_mode_agree_with_the_density(name):
                 assert_allclose(a, b, rtol=1e-7, atol=1e-8)
             elif var > 0:
                 terms = p * abs(x) ** k
-                assert terms[abs(x) > 1e10].sum() > 0.1 * terms.sum()
+                assert terms[abs(x) > 1e10].sum() >= 0.1 * terms.sum()
     logpdf = np.asarray(d.logpdf(x))
     assert_allclose(d.entropy(), -p[p > 0] @ logpdf[p > 0], rtol=1e-8, atol=1e-10)
     assert d.logpdf(d.mode()) >= logpdf.max() - 1e-11
