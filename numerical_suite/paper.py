@@ -141,7 +141,8 @@ def moment_pulls(problem, samples):
 def integral(samples):
     """AHMI's evidence from the bare samples, or None if it refuses them."""
     try:
-        return bat.bat_integrate(samples, bat.AHMIntegration(), seed=1, progress=False).result
+        with warnings.catch_warnings(action="ignore", category=bat.BATWarning):
+            return bat.bat_integrate(samples, bat.AHMIntegration(), seed=1, progress=False).result
     except bat.ConvergenceError:
         return None
 

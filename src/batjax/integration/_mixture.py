@@ -122,7 +122,8 @@ def _improve(mixture: Mixture, draws: Draws, size: float, steps: int) -> Mixture
 def _clusters(draws: Draws, count: int, stream: Stream) -> np.ndarray:
     """(cluster, row): membership by k-means++ and a few of Lloyd's steps."""
     z = draws.z - np.median(draws.z, axis=0)
-    nearest, centres = np.full(len(z), np.inf), []
+    nearest = np.full(len(z), np.inf)
+    centres: list[np.ndarray] = []
     for u in stream.uniform(count):
         chance = draws.weight * (nearest if centres else 1.0)
         if chance.any():

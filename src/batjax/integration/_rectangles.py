@@ -24,7 +24,7 @@ class Rectangle(NamedTuple):
     upper: np.ndarray
 
     def holds(self, x: np.ndarray) -> np.ndarray:
-        return ((x >= self.lower) & (x <= self.upper)).all(axis=-1)
+        return np.asarray(((x >= self.lower) & (x <= self.upper)).all(axis=-1))
 
 
 def _tallies(bins: np.ndarray, count: int, term: np.ndarray, logp: np.ndarray) -> np.ndarray:

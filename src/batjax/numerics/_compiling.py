@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 # Where XLA still has its older code generator for CPUs, that takes about 40% less time.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache

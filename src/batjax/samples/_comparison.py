@@ -59,8 +59,8 @@ class Comparison(Mapping[str, MarginalComparison]):
             optional = ["" if x is None else format(x, style) for x, style in figures]
             table.append([label, f"{m.pvalue:.3g}", f"{m.ess:.0f}", *optional])
         columns = [column for column in zip(*table, strict=True) if any(column[1:])]
-        columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+        aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+        lines = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
         return "\n".join([*lines, f"p-value of all together: {self.pvalue:.3g}"])
 
 
@@ -91,12 +91,12 @@ class ExactMarginal(NamedTuple):
     """One component of a distribution."""
 
     distribution: Any
-    index: int
+    component: int
 
     def evaluate(self, method: str, x: np.ndarray) -> np.ndarray:
         shape = self.distribution.shape
         values = getattr(self.distribution, method)(x.astype(float).reshape(-1, *[1] * len(shape)))
-        return np.asarray(values, float).reshape(len(x), -1)[:, self.index]
+        return np.asarray(values, float).reshape(len(x), -1)[:, self.component]
 
 
 def columns_of(samples: DensitySampleVector, labels_of: Mapping[str, Any]) -> dict[str, Column]:
@@ -172,9 +172,9 @@ class MarginalTests:
         pooled = size * (expected / own + found / other)
         impossible = bool(np.any((pooled == 0) & (found + expected > 0)))
         cell = _cells(pooled, max(self.min_count / size, 1 / _MOST_CELLS))
-        gap, pooled = np.bincount(cell, found - expected), np.bincount(cell, pooled)
-        chi2 = np.inf if impossible else float(size * np.sum(gap**2 / pooled))
-        dof = len(pooled) - 1
+        gap, share = np.bincount(cell, found - expected), np.bincount(cell, pooled)
+        chi2 = np.inf if impossible else float(size * np.sum(gap**2 / share))
+        dof = len(share) - 1
         pvalue = 0.0 if impossible else float(chdtrc(dof, chi2)) if dof else 1.0
         return MarginalComparison(pvalue=pvalue, ess=size, chi2=chi2, dof=dof, kl=kl)
 
