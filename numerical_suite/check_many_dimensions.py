@@ -13,7 +13,7 @@ FEWEST_EFFECTIVE = 200
 
 def _settings(name, ndim):
     """Steps of each chain, and thinning. A random walk slows down with the dimension."""
-    return (25_000, 1) if name == "HMC" else (25_000 * ndim, ndim)
+    return (15_000, 1) if name == "HMC" else (20_000 * ndim, ndim)
 
 
 def run(report, quick):

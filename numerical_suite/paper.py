@@ -15,7 +15,8 @@ import batjax as bat
 # A true sampler fails any one test with about this probability.
 SIGNIFICANCE = 1e-4
 LARGEST_PULL = 4.0
-KERNELS = {"MH": bat.MetropolisHastings(), "HMC": bat.HamiltonianMC()}
+# In the tails of a Cauchy density, trajectories would run to any depth that is allowed.
+KERNELS = {"MH": bat.MetropolisHastings(), "HMC": bat.HamiltonianMC(max_depth=6)}
 
 
 @dataclass
