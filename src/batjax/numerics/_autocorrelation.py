@@ -1,6 +1,7 @@
 """Effective sample sizes of weighted chains."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -42,12 +43,15 @@ def lagged_products(chains: Sequence[Floats]) -> Floats:
 
 def _first_products(chains: Sequence[Floats], count: int) -> Floats:
     """The first `count` of those sums, as two matrix products of the chains cut into rows."""
-    pairs = np.zeros((count, 2 * count))
-    for chain in chains:
-        rows = np.zeros((len(chain) // count + 2, count))
-        rows.reshape(-1)[: len(chain)] = chain
-        pairs += np.hstack([rows.T @ rows, rows[:-1].T @ rows[1:]])
-    return np.array([pairs.trace(lag) for lag in range(count)])
+    # At least one row of zeros follows each chain, so that no product joins two of them.
+    starts = np.cumsum([0, *(len(chain) // count + 2 for chain in chains)])
+    rows = np.zeros((starts[-1], count))
+    flat = rows.reshape(-1)
+    for start, chain in zip((starts * count).tolist(), chains, strict=False):
+        flat[start : start + len(chain)] = chain
+    pairs = np.hstack([rows.T @ rows, rows[:-1].T @ rows[1:]])
+    lags = np.arange(count)
+    return pairs[lags[:, None], lags[:, None] + lags].sum(axis=0)
 
 
 class EffectiveSize:
@@ -64,7 +68,8 @@ class EffectiveSize:
     ) -> None:
         self._weight = weight / weight.sum()
         self._kish_size = _weighted.kish_size(weight)
-        self._boundaries, self._window = boundaries, window
+        self._chains = [slice(*ends) for ends in pairwise([0, *boundaries, len(weight)])]
+        self._window = window
 
     def __call__(self, x: Floats, *, spread: bool = False) -> float:
         """With `spread`, that of the squared deviations if it is lower. NaN for a constant."""
@@ -87,9 +92,8 @@ class EffectiveSize:
         if power == 0:
             return np.nan
         # Antithetic chains do beat independent draws, but a short sum can overstate by how much.
-        time = max(
-            self._time(np.split(series, self._boundaries)), 1 / np.log10(max(len(series), 10))
-        )
+        time = self._time([series[at] for at in self._chains])
+        time = max(time, 1 / np.log10(max(len(series), 10)))
         size = np.einsum("i,i->", series, deviation) / (time * power)
         # One long stay near the mean adds nothing to the series, yet it is a single draw.
         return float(max(1.0, min(size, _LUCK * self._kish_size / min(time, 1.0))))

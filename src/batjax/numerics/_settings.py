@@ -2,7 +2,13 @@
 
 import math
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any
+
+
+def arguments_of(function: str, **values: Any) -> Any:
+    """A function's arguments as settings, so that they can be checked alike."""
+    return type(function, (SimpleNamespace,), {})(**values)
 
 
 def _check(settings: Any, name: str, valid: bool, expected: str) -> None:

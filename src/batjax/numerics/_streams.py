@@ -9,9 +9,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_MULTIPLIERS = (np.uint64(0xD2511F53), np.uint64(0xCD9E8D57))
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 _WORD = 0xFFFFFFFF
+
+
+def _rounds(key: tuple[int, int], a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """On 64-bit arrays, or on plain integers, which are far quicker for a single counter."""
+    k0, k1 = key
+    for _ in range(10):
+        first, second = a * _MULTIPLIERS[0], c * _MULTIPLIERS[1]
+        a, b, c, d = (second >> 32) ^ b ^ k0, second & _WORD, (first >> 32) ^ d ^ k1, first & _WORD
+        k0, k1 = (k0 + _KEY_INCREMENTS[0]) & _WORD, (k1 + _KEY_INCREMENTS[1]) & _WORD
+    return a, b, c, d
 
 
 def _philox(key: tuple[int, int], *counter: ArrayLike) -> NDArray[np.uint32]:
@@ -20,14 +30,8 @@ def _philox(key: tuple[int, int], *counter: ArrayLike) -> NDArray[np.uint32]:
     It repeats JAX's generator on the host because each eager `jax.random` call compiles for
     0.1 s or more, which a short fit would feel. A test holds the two equal.
     """
-    a, b, c, d = (np.asarray(word, np.uint64) for word in counter)
-    mask, half = np.uint64(_WORD), np.uint64(32)
-    for turn in range(10):
-        k0, k1 = ((k + turn * step) & _WORD for k, step in zip(key, _KEY_INCREMENTS, strict=True))
-        first, second = a * _MULTIPLIERS[0], c * _MULTIPLIERS[1]
-        a, b = (second >> half) ^ b ^ np.uint64(k0), second & mask
-        c, d = (first >> half) ^ d ^ np.uint64(k1), first & mask
-    return np.stack([a, b, c, d], axis=-1).astype(np.uint32)
+    words = _rounds(key, *(np.asarray(word, np.uint64) for word in counter))
+    return np.stack(words, axis=-1).astype(np.uint32)
 
 
 def as_key(words: Any) -> jax.Array:
@@ -62,18 +66,15 @@ class Stream:
 
     @classmethod
     def from_seed(cls, seed: int) -> "Stream":
-        first, second = _philox((0, 0), seed >> 32, seed & _WORD, 0, 0)[:2]
-        return cls((int(first), int(second)))
+        return cls(_rounds((0, 0), int(seed) >> 32, int(seed) & _WORD, 0, 0)[:2])
 
     def at(self, *position: int | str) -> "Stream":
         """The stream of a position, such as `at("burn-in", cycle)`."""
-        stream = self
+        words = self.words
         for part in position:
-            first, second = stream.words_at(
-                zlib.crc32(part.encode()) if isinstance(part, str) else part
-            )
-            stream = Stream((int(first), int(second)))
-        return stream
+            index = zlib.crc32(part.encode()) if isinstance(part, str) else int(part)
+            words = _rounds(words, 0, 0, 0, index)[:2]
+        return Stream(words)
 
     def words_at(self, indices: ArrayLike) -> NDArray[np.uint32]:
         """The key words of `at(i)` for every i of an array; `as_key` turns them into keys."""

@@ -28,11 +28,19 @@ def var(x: ArrayLike, weight: ArrayLike | None = None) -> Floats:
     return np.einsum("i,i...->...", w, (values - mean(values, w)) ** 2)
 
 
-def cov(x: ArrayLike, weight: ArrayLike | None = None) -> Floats:
-    """The covariance of the columns of a matrix, normalised like `var`."""
+def mean_and_cov(x: ArrayLike, weight: ArrayLike | None = None) -> tuple[Floats, Floats]:
+    """Of the columns of a matrix; the covariance is normalised like `var`."""
     values, w = _weighted_rows(x, weight)
-    scaled = (values - mean(values, w)) * np.sqrt(w)[:, None]
-    return scaled.T @ scaled
+    origin = np.where(np.isfinite(values[0]), values[0], 0.0)
+    scaled = values - origin
+    offset = np.einsum("i,ij->j", w, scaled)
+    scaled -= offset
+    scaled *= np.sqrt(w)[:, None]
+    return origin + offset, scaled.T @ scaled
+
+
+def cov(x: ArrayLike, weight: ArrayLike | None = None) -> Floats:
+    return mean_and_cov(x, weight)[1]
 
 
 def ascending(x: Floats, weight: np.ndarray) -> tuple[Floats, np.ndarray]:

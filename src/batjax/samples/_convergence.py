@@ -105,9 +105,9 @@ class BrooksGelmanConvergence(ConvergenceTest):
 
     def _statistic(self, chains: Sequence[ChainRows]) -> float:
         n, m = _length(chains), len(chains)
-        means = np.array([_weighted.mean(*chain) for chain in chains])
-        means -= _weighted.mean(means)
-        within = sum(_weighted.cov(*chain) for chain in chains) / m * n / (n - 1)
+        centres, covariances = zip(*(_weighted.mean_and_cov(*c) for c in chains), strict=True)
+        means = np.array(centres) - _weighted.mean(centres)
+        within = sum(covariances) / m * n / (n - 1)
         scale = np.sqrt(np.diag(within))
         if not np.isfinite(scale).all() or means[:, scale == 0].any():
             return np.inf
