@@ -21,7 +21,6 @@ def test_new_closures_share_compiled_code_but_not_their_data():
     with compilations() as compiled:
         np.testing.assert_allclose(second.map(X), X @ [2, 3])
     assert not compiled
-    assert first.fingerprint() != second.fingerprint() == scaled(np.log([2.0, 3.0])).fingerprint()
 
 
 def test_a_changed_global_is_seen_even_inside_a_loop():

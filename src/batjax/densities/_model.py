@@ -9,11 +9,12 @@ import numpy as np
 
 from batjax.densities._layout import Layout
 from batjax.densities._logfunc import LogFuncDensity
-from batjax.densities._posterior import PosteriorDensity, is_traceable
+from batjax.densities._posterior import PosteriorDensity
 from batjax.densities._prior import NamedTupleDist
 from batjax.densities._protocol import AbstractDensity, Point
 from batjax.densities._reference import FlatReference, PriorReference, Reference
 from batjax.densities._usercode import call_log_density
+from batjax.numerics._staging import is_traceable
 
 
 class Model:

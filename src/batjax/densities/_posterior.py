@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.densities._convert import as_density
+from batjax.densities._external import ExternalLikelihood
 from batjax.densities._prior import NamedTupleDist
-from batjax.densities._protocol import Point, VarShape
+from batjax.densities._protocol import AbstractDensity, Point, VarShape
 from batjax.densities._usercode import call_log_density
 from batjax.errors import ModelError
+from batjax.numerics._staging import is_traceable
 
 
 def _with_arrays(data: Any) -> Any:
@@ -37,13 +39,6 @@ def _with_arrays(data: Any) -> Any:
         # FITS and ROOT files are big-endian, which JAX refuses.
         return array.astype(array.dtype.newbyteorder("="), copy=False)
     return data
-
-
-def is_traceable(leaf: Any) -> bool:
-    """Whether a piece of data is numeric. Anything else reaches the likelihood as it is."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, int | float | complex | jax.Array)
 
 
 class PosteriorDensity:
@@ -76,11 +71,12 @@ class PosteriorDensity:
     def varshape(self) -> VarShape:
         return self.prior.varshape
 
+    @property
+    def _root(self) -> AbstractDensity:
+        return self.prior._root if isinstance(self.prior, PosteriorDensity) else self.prior
+
     def logdensity(self, v: Point) -> jax.Array:
-        root = self.prior
-        while isinstance(root, PosteriorDensity):
-            root = root.prior
-        if isinstance(root, NamedTupleDist):
+        if isinstance(root := self._root, NamedTupleDist):
             v = root._complete(v)
         log_prior = self.prior.logdensity(v)
         data = jax.tree.map(lambda x: jnp.asarray(x) if is_traceable(x) else x, self.data)
@@ -89,6 +85,8 @@ class PosteriorDensity:
 
     def _evaluate(self, v: Point, data: Any) -> jax.Array:
         extra = () if data is None else (data,)
+        if isinstance(self.log_likelihood, ExternalLikelihood):
+            return self.log_likelihood._within(self._root.logdensity(v) > -jnp.inf, v, *extra)
         return call_log_density("log-likelihood", self.log_likelihood, v, *extra)
 
     def __repr__(self) -> str:

@@ -50,6 +50,10 @@ class Space(TransformedDensity):
         """z -> (log-density, its gradient). A `ModelError` if JAX cannot differentiate it."""
         return self.differentiate(self._logdensity)
 
+    @property
+    def calls_host(self) -> bool:
+        return self.value.graph.calls_host
+
     @cached_property
     def is_differentiable(self) -> bool:
         try:
@@ -73,7 +77,8 @@ class Space(TransformedDensity):
             self.stage(function, size)  # a fault of the function itself goes to the user as it is
             raise ModelError(
                 "This algorithm needs a gradient, but JAX cannot differentiate the density. Use "
-                f"MetropolisHastings() or NelderMead(). JAX said: {error}"
+                f"MetropolisHastings() or NelderMead(), or give an ExternalLikelihood its grad. "
+                f"JAX said: {error}"
             ) from None
 
     @cached_property

@@ -2,10 +2,14 @@
 
 import copy
 import os
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import jax
 
+from batjax.execution._checkpoint import Checkpoint, Section
+from batjax.execution._identity import ModelIdentity
 from batjax.execution._progress import Progress
 from batjax.execution._workers import Workers
 from batjax.numerics._streams import Stream, record_seed
@@ -22,15 +26,26 @@ class Context:
         progress: bool | None = False,
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
+        algorithm: Any = None,
     ) -> None:
-        if checkpoint is not None:
-            raise NotImplementedError("Checkpoints are not available yet.")
-        self._seed = record_seed(seed)
-        self._stream = Stream.from_seed(self._seed)
-        self._progress = Progress(progress, title)
-        self._workers = Workers(executor)
         self._warnings: list[str] = []
         self._failures: list[str] = []
+        self._seed = record_seed(seed)
+        self._progress = Progress(progress, title)
+        with ExitStack() as resources:
+            resources.callback(self._progress.close)
+            self._checkpoint = (
+                None if checkpoint is None else Checkpoint(checkpoint, algorithm, self.report)
+            )
+            if self._checkpoint:
+                resources.callback(self._checkpoint.close)
+                self._seed = self._checkpoint.settle_seed(
+                    None if seed is None else self._seed, self._seed
+                )
+            self._workers = Workers(executor)
+            resources.callback(self._workers.close)
+            self._close = resources.pop_all().close
+        self._stream = Stream.from_seed(self._seed)
 
     def key(self, *position: int | str) -> jax.Array:
         """The Philox key of a position in the computation, such as `key("proposal", step)`."""
@@ -49,6 +64,11 @@ class Context:
         part._stream = self._stream.at(*position)
         return part
 
-    def _close(self) -> None:
-        self._progress.close()
-        self._workers.close()
+    def _journal(self, identity: ModelIdentity | Mapping[str, Any], role: str = "batch") -> Section:
+        """Where this part of the work is saved; false and forgetful without a checkpoint.
+
+        A file whose stored `identity` differs is refused. A mapping holds text and numbers.
+        """
+        if self._checkpoint is None:
+            return Section()
+        return self._checkpoint.section(f"{role}-{self._stream.words[0]:08x}", identity)

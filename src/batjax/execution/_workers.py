@@ -7,6 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 
+from batjax.densities._external import SPREADERS
+from batjax.execution._remote import Remote
+
 T = TypeVar("T")
 
 
@@ -17,36 +20,73 @@ def _available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _call_with_precision(x64: bool, function: Callable[..., T], *args: Any) -> T:
-    # JAX keeps this setting for each thread, so a worker would not inherit the caller's.
-    with jax.enable_x64(x64):
-        return function(*args)
+def _submit(threads: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
+    """JAX keeps its settings for each thread, so those of the caller are handed on."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
+    guard = jax.config.jax_transfer_guard_host_to_device
+
+    def call() -> T:
+        with jax.enable_x64(x64), jax.default_device(device), jax.transfer_guard(guard):
+            return function(*args)
+
+    return threads.submit(call)
+
+
+def _map_on(
+    threads: Executor, function: Callable[..., T], shared: Any, tasks: Sequence[Any]
+) -> list[T]:
+    futures = [_submit(threads, function, shared, task) for task in tasks]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 class Workers:
     """Threads on all available cores, or the user's executor. Compiled code releases the GIL."""
 
-    def __init__(self, executor: Executor | None) -> None:
+    def __init__(self, executor: Any) -> None:
         if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
-        self._executor = executor
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}."
+            )
+        self._executor, self._busy = executor, False
+        local = executor is None or isinstance(executor, ThreadPoolExecutor)
+        self._remote = None if local else Remote(executor)
         self._threads = ThreadPoolExecutor(_available_cores(), thread_name_prefix="batjax")
+        if executor is not None:
+            SPREADERS.append(self._spread)
 
     def map(self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]) -> list[T]:
-        """`[function(shared, task) for task in tasks]`, for a function defined in a module."""
-        submit = (self._executor or self._threads).submit
-        x64 = jax.config.read("jax_enable_x64")
-        futures = [submit(_call_with_precision, x64, function, shared, task) for task in tasks]
+        """`[function(shared, task) for task in tasks]`; `shared` goes to each worker once."""
+        # Outside code is spread point by point instead, which uses more workers than tasks would.
+        if self._executor is None or getattr(shared, "calls_host", False):
+            return _map_on(self._threads, function, shared, tasks)
+        self._busy = True
         try:
-            return [future.result() for future in futures]
+            return self._on_executor(function, shared, tasks)
         finally:
-            for future in futures:
-                future.cancel()
+            self._busy = False
+
+    def _on_executor(
+        self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]
+    ) -> list[T]:
+        if self._remote:
+            return self._remote.map(function, shared, tasks)
+        return _map_on(self._executor, function, shared, tasks)
+
+    def _spread(
+        self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]
+    ) -> list[T] | None:
+        # A task that waits for further tasks on its own pool could wait for ever.
+        return None if self._busy else self._on_executor(function, shared, tasks)
 
     def in_background(self, function: Callable[..., T], *args: Any) -> Future[T]:
         """Start work on a local thread, such as a compilation that will be needed soon."""
-        x64 = jax.config.read("jax_enable_x64")
-        return self._threads.submit(_call_with_precision, x64, function, *args)
+        return _submit(self._threads, function, *args)
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
+        if self._spread in SPREADERS:
+            SPREADERS.remove(self._spread)

@@ -124,6 +124,15 @@ class Graph:
         made = [var.aval for op in self._stages[1] for var in op.equation.outvars]
         return max((math.prod(getattr(aval, "shape", ())) for aval in made), default=1)
 
+    @property
+    def operation_names(self) -> list[str]:
+        return [operation.equation.primitive.name for operation in self._operations]
+
+    @property
+    def literals(self) -> list[Any]:
+        """The numbers written into the computation itself."""
+        return [np.asarray(value) for value in self._literals.values()]
+
     @cached_property
     def calls_host(self) -> bool:
         return bool(self._identity[1])
@@ -142,7 +151,7 @@ class Graph:
     def _describe(self, callbacks: list[Any]) -> Iterator[str]:
         yield f"{self._nfixed} {self._inputs} {self._outputs}"
         for slot, value in self._literals.items():
-            yield f"{slot} {describe_array(value)}"
+            yield f"{slot} {_describe_array(value)}"
         for equation, inputs, outputs in self._operations:
             yield f"{equation.primitive.name} {inputs} {outputs}"
             for name, value in sorted(equation.params.items()):
@@ -158,7 +167,7 @@ class Graph:
         return isinstance(other, Graph) and self._identity == other._identity
 
 
-def describe_array(value: Any) -> str:
+def _describe_array(value: Any) -> str:
     """Type, shape and a hash of the contents."""
     if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):
         return repr(value)  # a random key
@@ -169,13 +178,13 @@ def describe_array(value: Any) -> str:
 def _describe_parameter(value: Any, callbacks: list[Any]) -> Iterator[str]:
     if _is_jaxpr(value):
         yield from Graph(value)._describe(callbacks)
-        yield from map(describe_array, _open(value)[1])
+        yield from map(_describe_array, _open(value)[1])
     elif isinstance(value, tuple | list):
         yield f"{type(value).__name__} {len(value)}"
         for item in value:
             yield from _describe_parameter(item, callbacks)
     elif isinstance(value, np.ndarray):
-        yield describe_array(value)
+        yield _describe_array(value)
     elif callable(value) or hasattr(value, "call_wrapped"):
         # Derivative rules: where they matter, the derivative is traced as a graph of its own.
         yield type(value).__name__

@@ -5,24 +5,35 @@ silently reuses old values when a global that the function reads has changed. A 
 is keyed on what it computes, and carries every array that it captured as an ordinary argument.
 """
 
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from batjax.numerics._graph import Graph, describe_array
+from batjax.numerics._devices import device_count, on_accelerator, on_each_device, place
+from batjax.numerics._graph import Graph
 
 # Operations per compiled call in `Staged.map`: bounds its memory and its time.
 _BATCH_WORK = 2**22
 _MAX_BATCH = 4096
+_ACCELERATOR_SCALE = 16
+# Outside code is not called for padding, and a wide batch can be spread over more workers.
+_HOST_BATCH = 256
 
 
 def float_dtype() -> np.dtype:
     """float64, unless JAX runs in 32-bit mode."""
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def is_traceable(leaf: Any) -> bool:
+    """Whether a piece of data is numeric. Anything else reaches the likelihood as it is."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, int | float | complex | jax.Array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +55,25 @@ class Staged:
     @property
     def batch_width(self) -> int:
         """How many rows one compiled call of `map` takes."""
-        return 1 << int(np.log2(np.clip(_BATCH_WORK / (self.cost + 1), 1, _MAX_BATCH)))
+        if self.graph.calls_host:
+            return _HOST_BATCH
+        scale = _ACCELERATOR_SCALE if on_accelerator() else 1
+        return 1 << int(
+            np.log2(np.clip(_BATCH_WORK * scale / (self.cost + 1), 1, _MAX_BATCH * scale))
+        )
 
-    def fingerprint(self) -> str:
-        """Names the computation together with all the data that it holds."""
-        parts = [self.graph.digest, *map(describe_array, self.fixed)]
-        return hashlib.sha256(" ".join(parts).encode()).hexdigest()
+    @property
+    def ndevices(self) -> int:
+        """How many devices it can be spread over."""
+        return 1 if self.graph.calls_host else device_count()
 
     def map(self, *arrays: Any, width: int | None = None) -> Any:
         """Apply to each row of host arrays, giving host arrays; one compilation for any length."""
-        width = width or self.batch_width
+        ndevices = self.ndevices
+        width, placed = (
+            (width or self.batch_width) * ndevices,
+            place(self, ndevices) if ndevices > 1 else self,
+        )
         count = len(arrays[0])
         pieces = []
         for start in range(0, count, width):
@@ -62,16 +82,21 @@ class Staged:
             if start + width > count:
                 rows = np.minimum(np.arange(start, start + width), count - 1)
             batch = [np.asarray(array)[rows] for array in arrays]
-            pieces.append(jax.device_get(_apply_to_rows(self, *jax.device_put(batch))))
+            pieces.append(
+                jax.device_get(_apply_to_rows(ndevices, placed, place(batch, ndevices, 0)))
+            )
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
 
 jax.tree_util.register_dataclass(Staged, ["fixed"], ["graph", "output_tree"])
 
 
-@jax.jit
-def _apply_to_rows(function: Staged, *arrays: jax.Array) -> Any:
-    return jax.vmap(function.bind())(*arrays)
+@partial(jax.jit, static_argnums=0)
+def _apply_to_rows(ndevices: int, function: Staged, arrays: list[jax.Array]) -> Any:
+    def apply(function: Staged, arrays: list[jax.Array]) -> Any:
+        return jax.vmap(function.bind())(*arrays)
+
+    return on_each_device(apply, ndevices, (None, 0), 0)(function, arrays)
 
 
 def stage(function: Callable[..., Any], data: Any, *examples: Any) -> Staged:

@@ -1,27 +1,33 @@
 """The one MCMC driver: starts, burn-in and sampling, for any kernel."""
 
+import hashlib
 import time
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from batjax.densities._space import Space
 from batjax.execution import Context
+from batjax.execution._checkpoint import Section
+from batjax.execution._identity import ModelIdentity, settings_of, signature
 from batjax.numerics._staging import float_dtype
 from batjax.samples import DensitySampleVector
 from batjax.sampling import _findings, _sizing
 from batjax.sampling._burnin import Burnin
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
+from batjax.sampling._kernel import State, Tuning
 from batjax.sampling._launch import prepare_launch
+from batjax.sampling._loop import Chains
 from batjax.sampling._production import Goal, Production
+from batjax.sampling._replay import Rounds
+from batjax.sampling._rows import claim_folder
 
 if TYPE_CHECKING:
     from batjax.sampling._mcmc import MCMCSampling
 
-# How long the host may be out of touch: progress, Ctrl-C and time limits wait for a round.
-_ROUND_SECONDS = 0.25
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
 _SCOUTING_CYCLES = 4
 
@@ -43,15 +49,17 @@ class Driver:
         self._settings, self._context, self._nchains = settings, context, settings.nchains
         target = Engine(settings.mcalg, space, 1).target
         width = _sizing.group_width(settings.mcalg, target, settings.nchains)
-        self._engine = Engine(settings.mcalg, space, width)
+        self._engine = Engine(settings.mcalg, space, width * target.ndevices, target.ndevices)
         self._nstarts = max(
             settings.nchains, settings.init.nstarts or _sizing.default_nstarts(target)
         )
-        self._round_steps = 1
+        self._rounds = Rounds(context._workers)
+        self._saved = Section()
         self._doubts: list[Finding] = []
 
     def run(self, deadline: float, *, tentative: bool) -> Outcome:
         """A `tentative` run gives up early if another kernel should take over."""
+        self._prepare()
         if self._engine.space.has_seams:
             self._turn_seams(deadline)
         burnin = self._start("burn-in", picky=tentative)
@@ -61,7 +69,9 @@ class Driver:
             # Divergences too rare for burn-in to see send the chains back to it.
             careful = None if burnin.amiss else self._engine.kernel._more_careful(burnin.tuning)
             run = self._production(burnin, tentative)
-            timed_out = self._sample(run, deadline, wary=tentative or bool(careful))
+            timed_out = self._sample(
+                run, f"sampling/{burnin.cycle}", deadline, wary=tentative or bool(careful)
+            )
             if timed_out or not careful or not _findings.divergence_finding(run):
                 break
             burnin.evaluations += int(run.totals.evaluations.sum())
@@ -74,15 +84,24 @@ class Driver:
 
     def _burn_in(self, burnin: Burnin, deadline: float) -> None:
         while not burnin.done:
-            self._advance(burnin)
+            self._advance(burnin, f"burn-in/{burnin.cycle}")
             self._context.progress("burn-in", burnin.steps_taken, note=f"(cycle {burnin.cycle})")
-            if not burnin.done and time.monotonic() > deadline:
+            if not burnin.done and self._is_late(deadline):
                 burnin.amiss = f"its time was up while {burnin.amiss or 'tuning was repeated'}"
                 burnin.finish()
+                # Steps under a tuning that the clock chose must not be resumed as if it were good.
+                self._saved = Section()
+                self._rounds = Rounds(self._context._workers)
 
     def _production(self, burnin: Burnin, tentative: bool) -> Production:
         settings, context = self._settings, self._context
-        goal = Goal(settings.nsteps, settings.target_ess, settings.thin, settings.convergence)
+        goal = Goal(
+            settings.nsteps,
+            settings.target_ess,
+            settings.thin,
+            settings.convergence,
+            self._storage(),
+        )
         if burnin.amiss and (settings.strict or tentative or not settings.nsteps):
             # No ESS can be promised now, and a short stretch is enough to look at.
             goal = replace(
@@ -94,50 +113,80 @@ class Driver:
         run.start(burnin.chains, burnin.tuning, self._nchains)
         return run
 
-    def _sample(self, run: Production, deadline: float, *, wary: bool) -> bool:
+    def _sample(self, run: Production, stage: str, deadline: float, *, wary: bool) -> bool:
         """Whether the time ran out. If `wary`, too many divergences end it at its next pause."""
         while not run.done:
             pause = run.length
-            self._advance(run)
+            self._advance(run, stage)
             self._context.progress("sampling", run.step, run.length, "steps of each chain")
             if wary and run.step == pause and _findings.divergence_finding(run):
                 break
-            if not run.done and time.monotonic() > deadline:
+            if not run.done and self._is_late(deadline):
                 run.measure()
                 return True
         return False
 
+    def _storage(self) -> Path | None:
+        if self._settings.storage is None:
+            return None
+        engine = self._engine
+        fit = self._context._seed, settings_of(replace(self._settings, mcalg=None, nchains=None))
+        data = np.array2string(
+            signature(engine.space.value.fixed + engine.space.value.graph.literals),
+            precision=8,
+            threshold=10**9,
+        )
+        owner = hashlib.sha256(repr((fit, engine.space.layout, data)).encode()).hexdigest()
+        return claim_folder(self._settings.storage, owner)
+
+    def _prepare(self) -> None:
+        engine, context = self._engine, self._context
+        context.progress("burn-in", 0, note="(compiling)")
+        self._storage()
+        # Compilation is most of a short fit, so its parts run side by side.
+        jobs = [
+            context._workers.in_background(job)
+            for job in (engine.compile_loop, engine.compile_noise)
+        ]
+        context._workers.in_background(
+            engine.space.points, np.zeros((1, engine.space.ndim), float_dtype())
+        )
+        for job in jobs:
+            job.result()
+        saved = context._journal(
+            ModelIdentity(engine.space, engine.target, engine.evaluate), "mcmc"
+        )
+        self._saved = saved.within(type(engine.kernel).__name__)
+        if (stored := self._saved.remember("nchains", lambda: self._nchains)) != self._nchains:
+            assert context._checkpoint
+            raise context._checkpoint.refuse(
+                f"it has {stored} chains, but this run has {self._nchains}. To extend it, set nchains={stored}"
+            )
+
     def _start(self, purpose: str, *, picky: bool = False) -> Burnin:
         engine, settings, context = self._engine, self._settings, self._context
-        space, workers = engine.space, context._workers
-        context.progress("burn-in", 0, note="(compiling)")
-        # Compilation is most of a short fit, so its parts run side by side.
-        compiling = workers.in_background(engine.compile_loop)
-        noise = workers.in_background(engine.compile_noise)
-        workers.in_background(space.points, np.zeros((1, space.ndim), float_dtype()))
-        compiling.result()
         stream = context._stream.at("starts")
-        launch = prepare_launch(engine, settings.init, self._nstarts, stream, picky=picky)
-        self._doubts = [Finding(launch.doubt)] if launch.doubt else []
-        noise.result()
+        (state, *rest), tuning, doubt = self._saved.remember(
+            f"launch/{purpose}",
+            lambda: prepare_launch(engine, settings.init, self._nstarts, stream, picky=picky),
+        )
+        self._doubts = [Finding(doubt)] if doubt else []
         burnin = Burnin(engine, settings.burnin, settings.convergence, context._stream.at(purpose))
-        burnin.start(launch.chains, launch.tuning)
+        burnin.start(Chains(State(*state), *rest), Tuning(*tuning))
         return burnin
 
     def _turn_seams(self, deadline: float) -> None:
         scout = self._start("scouting")
-        while not scout.done and scout.cycle < _SCOUTING_CYCLES and time.monotonic() < deadline:
-            self._advance(scout)
+        while not scout.done and scout.cycle < _SCOUTING_CYCLES and not self._is_late(deadline):
+            self._advance(scout, f"scouting/{scout.cycle}")
         space = self._engine.space
         space = space.centred_on(space.points(scout.chains.state.position)[0])
-        self._engine = Engine(self._engine.kernel, space, self._engine.width)
+        self._engine = replace(self._engine, space=space)
+        self._engine.compile_loop()
 
-    def _advance(self, phase: Burnin | Production) -> None:
-        """One round. The clock sets its length, which has no effect on the samples."""
-        request = phase.request()
-        request = request._replace(stop=min(request.stop, request.start + self._round_steps))
-        began = time.monotonic()
-        segment = self._engine.run(request, self._context._workers)
-        seconds, steps = time.monotonic() - began, request.stop - request.start
-        self._round_steps = max(1, int(steps * min(_ROUND_SECONDS / (seconds + 1e-6), 50)))
-        phase.absorb(request, segment)
+    def _advance(self, phase: Burnin | Production, stage: str) -> None:
+        phase.absorb(*self._rounds.take(self._engine, phase.request(), self._saved, stage))
+
+    def _is_late(self, deadline: float) -> bool:
+        """Saved steps are always taken in, so that each job gets further than the last."""
+        return not self._rounds.replayed and time.monotonic() > deadline

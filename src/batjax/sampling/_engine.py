@@ -12,6 +12,7 @@ from batjax.densities import NoDensityTransform, PriorToGaussian
 from batjax.densities._space import Space
 from batjax.densities._starts import evaluate_rows
 from batjax.execution._workers import Workers
+from batjax.numerics._devices import on_accelerator, place
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.sampling._kernel import PATTERN, Kernel, State, Tuning
 from batjax.sampling._loop import Chains, Controls, advance, draw_noise
@@ -36,6 +37,8 @@ class Request(NamedTuple):
     gain: float
     thin: int
     with_gradients: bool
+    # If not 0, a step that stays put is recorded only at multiples of this.
+    repeats_between: int = 0
 
 
 class Totals(NamedTuple):
@@ -52,27 +55,40 @@ class Totals(NamedTuple):
 class Segment(NamedTuple):
     chains: Chains
     totals: Totals
-    # For each chain, (step, column).
+    # For each chain: (row, column), and the step number of each row.
     records: Sequence[np.ndarray]
+    steps: Sequence[np.ndarray] = ()
 
 
-def to_device(tree: Any) -> Any:
+def to_device(tree: Any, ndevices: int = 1, axis: int | None = None) -> Any:
     """Arrays of exactly the types that the loop was compiled for."""
 
     def typed(leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)
         return array.astype(float_dtype() if array.dtype.kind == "f" else np.int32, copy=False)
 
-    return jax.device_put(jax.tree.map(typed, tree))
+    return place(jax.tree.map(typed, tree), ndevices, axis)
 
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    """A kernel on a target. The results depend on `width`, but on no count of threads."""
+    """A kernel on a target. The results depend on `width`, but on no count of threads.
+
+    A group of `width` chains is shared out evenly among `ndevices`.
+    """
 
     kernel: Kernel
     space: Space
     width: int
+    ndevices: int = 1
+
+    @property
+    def calls_host(self) -> bool:
+        return self.target.graph.calls_host
+
+    @cached_property
+    def _placed_target(self) -> Staged:
+        return place(self.target, self.ndevices)
 
     @property
     def target(self) -> Staged:
@@ -81,9 +97,8 @@ class Engine:
     @property
     def rows(self) -> int:
         """The steps in one buffer. Buffers begin at multiples of it, wherever a request does."""
-        return 1 << int(
-            np.log2(np.clip(_BUFFER_SIZE / self.width / (self.space.ndim + 4), 8, 1024))
-        )
+        size = _BUFFER_SIZE * (64 if on_accelerator() else 1) * self.ndevices
+        return 1 << int(np.log2(np.clip(size / self.width / (self.space.ndim + 4), 8, 1024)))
 
     @property
     def reach(self) -> float:
@@ -97,8 +112,17 @@ class Engine:
         return 1.0 if transformed else 1e12
 
     def compile_noise(self) -> None:
-        keys, offset = jax.device_put((np.zeros((self.width, 2), np.uint32), np.int32(0)))
-        draw_noise(self.kernel, self.space.ndim, self.rows, keys, offset)
+        self._noise(np.zeros((self.width, 2), np.uint32), 0)
+
+    def _noise(self, keys: np.ndarray, offset: int) -> Any:
+        arguments = place(keys, self.ndevices, 0), to_device(offset, self.ndevices)
+        return draw_noise(self.kernel, self.space.ndim, self.rows, *arguments, self.ndevices)
+
+    def _advance(self, tuning: Tuning, chains: Chains, noise: Any, controls: Controls) -> Any:
+        controls = to_device(controls, self.ndevices)
+        return advance(
+            self.kernel, self._placed_target, tuning, chains, noise, controls, self.ndevices
+        )
 
     def compile_loop(self) -> None:
         """Compile ahead, by taking no step, so that it can overlap with other work."""
@@ -116,18 +140,18 @@ class Engine:
     def _idle_inputs(self) -> tuple[Tuning, Any]:
         keys = jax.ShapeDtypeStruct((self.width, 2), np.uint32)
         offset = jax.ShapeDtypeStruct((), np.int32)
-        shapes = draw_noise.eval_shape(self.kernel, self.space.ndim, self.rows, keys, offset)
-        noise = jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
-        return to_device(self.first_tuning()._replace(lengths=np.ones(PATTERN, int))), noise
+        shapes = draw_noise.eval_shape(self.kernel, self.space.ndim, self.rows, keys, offset, 1)
+        noise = place(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.ndevices, 1)
+        tuning = self.first_tuning()._replace(lengths=np.ones(PATTERN, int))
+        return to_device(tuning, self.ndevices), noise
 
     def _stand_at(self, z: np.ndarray, steps: int) -> State:
         gradient = np.zeros((self.width, self.space.ndim * self.kernel._uses_gradient))
         chains = Chains(State(z, np.zeros(self.width), gradient), np.full(self.width, -np.inf), z)
-        chains, controls = to_device((chains, Controls(0, 0, steps, 0.0, 0.0, probing=1)))
         tuning, noise = self._idle_inputs
-        return jax.device_get(
-            advance(self.kernel, self.target, tuning, chains, noise, controls)[0].state
-        )
+        controls = Controls(0, 0, steps, 0.0, 0.0, probing=1)
+        chains, _ = self._advance(tuning, to_device(chains, self.ndevices, 0), noise, controls)
+        return jax.device_get(chains.state)
 
     def first_tuning(self) -> Tuning:
         ndim = self.space.ndim
@@ -147,26 +171,43 @@ class Engine:
         chains, totals = jax.tree.map(
             lambda *x: np.concatenate(x)[:count], *(s[:2] for s in segments)
         )
-        return Segment(chains, totals, [rows for s in segments for rows in s.records][:count])
+        records, steps = ([rows for s in segments for rows in s[part]][:count] for part in (2, 3))
+        return Segment(chains, totals, records, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # A worker process uses one device, whatever this one has.
         return Engine, (self.kernel, self.space, self.width)
 
     def _run_group(self, request: Request) -> Segment:
-        ndim, rows = self.space.ndim, self.rows
-        tuning, chains = to_device((request.tuning, request.chains))
-        keys = jax.device_put(request.keys)
-        columns = None if request.with_gradients else len(Note) + ndim
+        tuning, chains = (
+            to_device(request.tuning, self.ndevices),
+            to_device(request.chains, self.ndevices, 0),
+        )
+        rows, thin = self.rows, request.thin
+        columns = None if request.with_gradients else len(Note) + self.space.ndim
         totals, kept = Totals(0, 0, 0), []
         for offset in range(request.start // rows * rows, request.stop, rows):
             first, end = max(request.start - offset, 0), min(request.stop - offset, rows)
-            controls = to_device(Controls(offset, first, end, request.gain, self.reach))
-            noise = draw_noise(self.kernel, ndim, rows, keys, controls.offset)
-            chains, buffer = advance(self.kernel, self.target, tuning, chains, noise, controls)
+            controls = Controls(offset, first, end, request.gain, self.reach)
+            chains, buffer = self._advance(
+                tuning, chains, self._noise(request.keys, offset), controls
+            )
             records = jax.device_get(buffer)[first:end]
             totals += _count(records)
-            kept.append(records[-(offset + first) % request.thin :: request.thin, :, :columns])
-        return Segment(jax.device_get(chains), totals, list(np.concatenate(kept).swapaxes(0, 1)))
+            # A copy lets go of the buffer, most of which thinning drops.
+            wanted = records[-(offset + first) % thin :: thin, :, :columns]
+            kept.append(wanted.copy() if thin > 1 else wanted)
+        return Segment(jax.device_get(chains), totals, *_by_chain(np.concatenate(kept), request))
+
+
+def _by_chain(records: np.ndarray, request: Request) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    steps = np.arange(request.start + -request.start % request.thin, request.stop, request.thin)
+    if not request.repeats_between:
+        return list(records.swapaxes(0, 1)), [steps] * records.shape[1]
+    fresh = (records[..., Note.MOVED] > 0).T | (steps % request.repeats_between == 0)
+    return [records[rows, chain] for chain, rows in enumerate(fresh)], [
+        steps[rows] for rows in fresh
+    ]
 
 
 def _count(records: np.ndarray) -> Totals:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from batjax.numerics._devices import on_each_device
 from batjax.numerics._staging import Staged
 from batjax.numerics._streams import as_key
 from batjax.sampling._kernel import PATTERN, Kernel, State, Step, Tuning
@@ -34,19 +35,22 @@ class Controls(NamedTuple):
     probing: Any = 0
 
 
-@partial(jax.jit, static_argnames=("kernel", "ndim", "rows"))
-def draw_noise(kernel: Kernel, ndim: int, rows: int, keys: jax.Array, offset: jax.Array) -> Any:
+@partial(jax.jit, static_argnames=("kernel", "ndim", "rows", "ndevices"))
+def draw_noise(
+    kernel: Kernel, ndim: int, rows: int, keys: jax.Array, offset: jax.Array, ndevices: int = 1
+) -> Any:
     """The noise of `rows` steps for each chain, which is faster at once than step by step.
 
     Different Philox keys give independent streams, so a step's key is its chain's key with the
     step number mixed into one word.
     """
 
-    def of_step(step: jax.Array) -> Any:
+    def of_step(keys: jax.Array, step: jax.Array) -> Any:
         words = keys ^ jnp.stack([step, jnp.zeros_like(step)])
         return jax.vmap(lambda key: kernel._noise(key, ndim))(as_key(words))
 
-    return jax.vmap(of_step)(offset.astype(jnp.uint32) + jnp.arange(rows, dtype=jnp.uint32))
+    steps = offset.astype(jnp.uint32) + jnp.arange(rows, dtype=jnp.uint32)
+    return on_each_device(jax.vmap(of_step, (None, 0)), ndevices, (0, None), 1)(keys, steps)
 
 
 def _fault(kernel: Kernel, step: Step, origin: jax.Array, reach: jax.Array) -> jax.Array:
@@ -60,11 +64,24 @@ def _fault(kernel: Kernel, step: Step, origin: jax.Array, reach: jax.Array) -> j
     return jnp.where(step.divergent | overshot, Fault.DIVERGENCE.value, fault)
 
 
-@partial(jax.jit, static_argnames="kernel")
+@partial(jax.jit, static_argnames=("kernel", "ndevices"))
 def advance(
-    kernel: Kernel, target: Staged, tuning: Tuning, chains: Chains, noise: Any, controls: Controls
+    kernel: Kernel,
+    target: Staged,
+    tuning: Tuning,
+    chains: Chains,
+    noise: Any,
+    controls: Controls,
+    ndevices: int = 1,
 ) -> tuple[Chains, jax.Array]:
     """The chains after the steps that `controls` names, and a record of each step."""
+    spread = on_each_device(partial(_advance, kernel), ndevices, (None, None, 0, 1, None), (0, 1))
+    return spread(target, tuning, chains, noise, controls)
+
+
+def _advance(
+    kernel: Kernel, target: Staged, tuning: Tuning, chains: Chains, noise: Any, controls: Controls
+) -> tuple[Chains, jax.Array]:
     density = target.bind()
     rows, width = jax.tree.leaves(noise)[0].shape[:2]
 

@@ -1,5 +1,6 @@
 """The settings of an MCMC run, and the choice of its kernel."""
 
+import os
 import time
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -37,7 +38,8 @@ class MCMCSampling:
     After burn-in each of `nchains` chains takes `nsteps` steps, of which every `thin`-th is kept.
     With `target_ess`, sampling goes on until the mean and the variance of every parameter have
     that effective sample size, and `nsteps` is only a limit. With neither, the target is 10,000,
-    or 2,000 for a costly density. `max_time` limits the whole run, in seconds.
+    or 2,000 for a costly density. `max_time` limits the whole run, in seconds. With
+    `storage`, a new folder, the samples are streamed to it and come back as memory maps.
 
     `init` is a start, a list of starts, or an `MCMCInit`. `convergence` judges burn-in and the
     final samples. A failed check raises a `ConvergenceError`, or warns if `strict` is false.
@@ -50,6 +52,7 @@ class MCMCSampling:
     target_ess: float | None = None
     max_time: float | None = None
     thin: int = 1
+    storage: str | None = None
     trafo: Transform = field(default_factory=PriorToGaussian)
     init: Any = field(default_factory=MCMCInit)
     burnin: MCMCBurnin = field(default_factory=MCMCBurnin)
@@ -63,6 +66,8 @@ class MCMCSampling:
         require_kind(self, "trafo", Transform, "PriorToGaussian()")
         require_kind(self, "burnin", MCMCBurnin, "MCMCBurnin(max_cycles=50)")
         require_kind(self, "convergence", ConvergenceTest, "BrooksGelmanConvergence()")
+        if self.storage is not None:
+            object.__setattr__(self, "storage", os.fspath(self.storage))
         if not isinstance(self.init, MCMCInit):
             object.__setattr__(self, "init", MCMCInit(points=self.init))
 
@@ -117,7 +122,7 @@ class MCMCSampling:
         if settings.target_ess and ess < settings.target_ess:
             cause = "max_time was up" if outcome.timed_out else "nsteps was reached"
             if outcome.info["stalled"]:
-                cause = "it had stopped growing or memory was running out (see thin)"
+                cause = "it had stopped growing or memory was running out (see thin and storage)"
             message = (
                 f"The effective sample size is {ess:.0f}, short of {settings.target_ess:.0f}, "
                 f"when sampling ended after {steps} steps because {cause}."

@@ -23,7 +23,8 @@ def bat_sample(
     `target` is anything `as_density` takes, samples, or an earlier `Result`. `algorithm` defaults
     to `bat_default(bat_sample, target)`. `seed` is an int or a JAX key; None draws fresh entropy,
     which the result records. `progress=None` shows a bar on a terminal and sparse lines in a log
-    file. `executor` takes the work that otherwise runs on one thread for each core.
+    file. `executor` takes the work that otherwise runs on one thread for each core. With
+    `checkpoint`, the run saves itself to that file as it goes, and resumes from it.
     """
     options = {"seed": seed, "progress": progress, "executor": executor, "checkpoint": checkpoint}
     return run("bat_sample", target, algorithm, **options)

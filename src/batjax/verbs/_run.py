@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from batjax.densities._external import original_exceptions
 from batjax.errors import ConvergenceError, warn
 from batjax.execution import Context
 from batjax.samples import DensitySampleVector, Result, Target
@@ -49,13 +50,18 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
 
 def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
     target = Target(given)
-    algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
+    with original_exceptions():
+        algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
     method = _method(verb, algorithm)
-    context = Context(verb, **options)
+    context = Context(verb, algorithm=algorithm, **options)
     try:
-        result = record(method(target, context), algorithm, target, context)
+        with original_exceptions():
+            outcome = method(target, context)
     finally:
         context._close()
+    if context._checkpoint and not context._checkpoint.is_used:
+        context.report(f"{type(algorithm).__name__} saves no checkpoint for this target.")
+    result = record(outcome, algorithm, target, context)
     if context._failures:
         raise ConvergenceError("\n".join(result.info["warnings"]), result)
     for message in result.info["warnings"]:

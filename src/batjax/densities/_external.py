@@ -1,0 +1,243 @@
+"""Likelihoods that JAX cannot trace, called on the host."""
+
+import contextlib
+import math
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.densities._layout import Layout
+from batjax.densities._protocol import Point
+from batjax.densities._usercode import unknown_name
+from batjax.errors import ModelError
+from batjax.numerics._staging import is_traceable
+
+# The `map` of each executor that a running verb was given. A callback runs on a thread of XLA's,
+# which nothing else reaches; whichever executor it takes, the values are the same.
+SPREADERS: list[Callable[..., Any]] = []
+# A batch that takes longer than this repays the trip to an executor.
+_SLOW_SECONDS = 0.005
+_MOST_TASKS = 64
+# Outside code often keeps global state, so without an executor one call runs at a time.
+_ONE_AT_A_TIME = threading.RLock()
+# JAX reduces an exception in a callback to text; that text carries a token for the original.
+_FAILURES: dict[str, BaseException] = {}
+
+
+@contextlib.contextmanager
+def original_exceptions() -> Iterator[None]:
+    """Raise what outside code raised, in place of JAX's report of it."""
+    try:
+        yield
+    except Exception as error:
+        for token in list(_FAILURES):
+            if token in str(error):
+                failure = _FAILURES[token]
+                _FAILURES.clear()
+                raise failure from failure.__cause__
+        raise
+
+
+class ExternalLikelihood:
+    """A log-likelihood `f(p)`, or `f(p, data)`, in code that JAX cannot trace: NumPy, C, Fortran.
+
+    `p` holds NumPy values, always within the support of the prior. `grad` takes the same arguments
+    and returns the derivatives, shaped like `p`; with it, HMC and L-BFGS work too. If `vectorized`,
+    each entry of `p` has a leading axis of points, and so have the results. Calls do not overlap,
+    unless the verb is given an `executor`, over which slow ones are then spread.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        *,
+        grad: Callable[..., Any] | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        if not callable(f) or not (grad is None or callable(grad)):
+            raise ModelError(f"ExternalLikelihood needs functions, got {f!r} and grad={grad!r}.")
+        self.f, self.grad, self.vectorized = f, grad, vectorized
+        self._seconds_per_point = 0.0
+
+    def __repr__(self) -> str:
+        return f"ExternalLikelihood({getattr(self.f, '__name__', self.f)})"
+
+    def __call__(self, p: Point, *data: Any) -> jax.Array:
+        return self._within(True, p, *data)
+
+    def _within(self, inside: Any, p: Point, *data: Any) -> jax.Array:
+        """The value, or -inf with no call unless the point is `inside` the support."""
+        named = isinstance(p, Mapping)
+        layout = Layout.of({name: np.shape(x) for name, x in p.items()} if named else np.shape(p))
+        values = layout.unpack(p)
+        leaves, tree = jax.tree.flatten(data)
+        host = _HostCall(
+            self,
+            layout,
+            tuple(jnp.result_type(x).kind for x in values),
+            tuple(isinstance(x, jax.core.Tracer) for x in values),
+            tree,
+            tuple(_Traced(np.ndim(x)) if is_traceable(x) else x for x in leaves),
+        )
+        arrays = list(filter(is_traceable, leaves))
+
+        def call(flat: jax.Array, width: int) -> jax.Array:
+            shape = jax.ShapeDtypeStruct((width,), flat.dtype)
+            function = _Callback(host, with_gradient=width > 1)
+            return jax.pure_callback(function, shape, flat, *arrays, vmap_method="expand_dims")
+
+        def value(flat: jax.Array) -> jax.Array:
+            return call(flat, 1)[0]
+
+        def with_slope(flats: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+            both = call(flats[0], 1 + layout.size)
+            return both[0], both[1:] @ tangents[0]
+
+        if self.grad is not None:
+            value = jax.custom_jvp(value)
+            value.defjvp(with_slope)  # type: ignore[attr-defined]
+        return jnp.where(
+            inside, value(jnp.where(inside, layout.flatten(p, jnp), jnp.nan)), -jnp.inf
+        )
+
+
+@dataclass(frozen=True)
+class _Traced:
+    """Stands for a piece of data that arrives with each call."""
+
+    ndim: int
+
+
+@dataclass(frozen=True)
+class _HostCall:
+    """Equal from one trace to the next, so that compiled code is reused."""
+
+    likelihood: ExternalLikelihood
+    layout: Layout
+    kinds: tuple[str, ...]
+    varies: tuple[bool, ...]
+    data_tree: Any
+    data_leaves: tuple[Any, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.likelihood, self.layout))
+
+    def _point(self, flat: np.ndarray) -> Point:
+        values = self.layout.unpack(self.layout.unflatten(flat))
+        return self.layout.pack(
+            x if k == "f" else x.astype(int) for x, k in zip(values, self.kinds, strict=True)
+        )
+
+    def _slopes(self, gradient: Any, leading: tuple[int, ...]) -> np.ndarray:
+        layout, parts = self.layout, []
+        given = gradient if layout.named else {layout.names[0]: gradient}
+        for name, shape, kind, varies in zip(
+            layout.names, layout.shapes, self.kinds, self.varies, strict=True
+        ):
+            part = given.get(name) if isinstance(given, Mapping) else None
+            if kind != "f" or not varies:
+                part = np.zeros(leading + shape)
+            if part is None or np.shape(part) != leading + shape:
+                raise ModelError(
+                    f"grad must return a dict whose entry {name!r} has shape {leading + shape}, "
+                    f"got {gradient!r:.200}."
+                )
+            parts.append(part)
+        return layout.flatten(layout.pack(parts))
+
+    def _call(self, flat: np.ndarray, data: Any, with_gradient: bool) -> np.ndarray:
+        """At one point, or at all the rows of `flat` at once."""
+        likelihood, leading = self.likelihood, flat.shape[:-1]
+        try:
+            returned = likelihood.f(self._point(flat.copy()), *data)
+            value = np.asarray(returned)
+            if value.size != math.prod(leading) or value.dtype.kind not in "iuf":
+                wanted = f"{leading[0]} numbers" if leading else "one number"
+                raise ModelError(
+                    f"The external likelihood must return {wanted}, got {returned!r:.200}."
+                )
+            value = value.reshape((*leading, 1))
+            if not (with_gradient and likelihood.grad):
+                return value
+            gradient = likelihood.grad(self._point(flat.copy()), *data)
+            return np.concatenate([value, self._slopes(gradient, leading)], axis=-1)
+        except Exception as error:
+            error.add_note(
+                f"The external likelihood was called at {self.layout.describe(self._point(flat))}."
+            )
+            if (
+                isinstance(error, KeyError)
+                and error.args
+                and error.args[0] not in self.layout.names
+            ):
+                error.add_note(unknown_name(error.args[0], self.layout.names))
+            raise
+
+    def evaluate(self, task: tuple[np.ndarray, Sequence[np.ndarray], bool]) -> np.ndarray:
+        rows, arrays, with_gradient = task
+        given = iter(arrays)
+        leaves = [next(given)[()] if isinstance(x, _Traced) else x for x in self.data_leaves]
+        data = jax.tree.unflatten(self.data_tree, leaves)
+        if self.likelihood.vectorized:
+            return self._call(rows, data, with_gradient)
+        return np.array([self._call(row, data, with_gradient) for row in rows])
+
+    def evaluate_all(
+        self, rows: np.ndarray, arrays: Sequence[np.ndarray], with_gradient: bool
+    ) -> np.ndarray:
+        likelihood = self.likelihood
+        if SPREADERS and likelihood._seconds_per_point * len(rows) > _SLOW_SECONDS:
+            count = min(
+                len(rows), _MOST_TASKS, 1 + int(likelihood._seconds_per_point * len(rows) / 1e-3)
+            )
+            tasks = [(part, arrays, with_gradient) for part in np.array_split(rows, count)]
+            if results := SPREADERS[-1](_HostCall.evaluate, self, tasks):
+                return np.concatenate(results)
+        with _ONE_AT_A_TIME:
+            began = time.perf_counter()
+            results = self.evaluate((rows, arrays, with_gradient))
+            likelihood._seconds_per_point = (time.perf_counter() - began) / len(rows)
+        return results
+
+
+@dataclass(frozen=True)
+class _Callback:
+    host: _HostCall
+    with_gradient: bool
+
+    def __call__(self, flat: Any, *arrays: Any) -> np.ndarray:
+        try:
+            return self._evaluate(np.asarray(flat), [np.asarray(x) for x in arrays])
+        except Exception as error:
+            _FAILURES[token := secrets.token_hex(8)] = error
+            error_text = "\n".join([repr(error), *getattr(error, "__notes__", ())])
+            raise RuntimeError(f"{error_text} [{token}]") from None
+
+    def _evaluate(self, flat: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
+        """`vmap` gives every argument leading axes, of length one where it is not mapped."""
+        depth = flat.ndim - 1
+        sets = np.broadcast_shapes((1,) * depth, *(x.shape[:depth] for x in arrays))
+        leading = np.broadcast_shapes(flat.shape[:-1], sets)
+        flat = np.broadcast_to(flat, leading + flat.shape[-1:])
+        results = np.full((*leading, 1 + flat.shape[-1] * self.with_gradient), np.nan, flat.dtype)
+        for index in np.ndindex(sets):
+            at = tuple(i if n > 1 else slice(None) for i, n in zip(index, sets, strict=True))
+            data = [np.broadcast_to(x, sets + x.shape[depth:])[(*index, ...)] for x in arrays]
+            rows = flat[at].reshape(-1, flat.shape[-1]).astype(float)
+            # Batches are padded with repeats, and a diverging trajectory has no point to ask about.
+            fresh = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+            wanted = np.isfinite(rows[fresh]).all(axis=1)
+            found = np.full((len(wanted), results.shape[-1]), np.nan)
+            if wanted.any():
+                found[wanted] = self.host.evaluate_all(
+                    rows[fresh][wanted], data, self.with_gradient
+                )
+            results[at] = found[np.cumsum(fresh) - 1].reshape(results[at].shape)
+        return results

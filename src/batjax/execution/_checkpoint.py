@@ -1,0 +1,117 @@
+"""Checkpoints. A run is deterministic, so it resumes by replaying the costly results it saved."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from batjax.errors import FileFormatError
+from batjax.execution._identity import ModelIdentity, changed_setting, settings_of
+from batjax.execution._journal import Journal
+
+
+class Checkpoint:
+    """One run's file. It stays untouched until the seed, the settings and the model all match."""
+
+    def __init__(
+        self, path: str | os.PathLike[str], algorithm: Any, report: Callable[[str], None]
+    ) -> None:
+        self._journal, self._report = Journal(path), report
+        self._settings = settings_of(algorithm)
+        self._stored = self._journal.get("run")
+        self._vouched: set[str] = set()
+        self._writable = True
+
+    @property
+    def is_used(self) -> bool:
+        return bool(self._vouched)
+
+    def refuse(self, reason: str) -> FileFormatError:
+        return FileFormatError(
+            f"The checkpoint {self._journal.path} belongs to another fit: {reason}. It was left "
+            "as it is; choose another path, or delete it to start afresh."
+        )
+
+    def settle_seed(self, given: int | None, fresh: int) -> int:
+        """The stored seed, unless the file is new."""
+        self._seed = fresh if self._stored is None else self._stored["seed"]
+        if given not in (None, self._seed):
+            raise self.refuse(f"it has seed {self._seed}, but this run has {given}")
+        if self._stored and (reason := changed_setting(self._stored["settings"], self._settings)):
+            raise self.refuse(reason)
+        return self._seed
+
+    def section(self, name: str, identity: ModelIdentity | Mapping[str, Any]) -> "Section":
+        """The records of one stage of the run, once `identity` has been checked or stored."""
+        key = f"{name}/identity"
+        if name not in self._vouched:
+            stored = self._journal.get(key)
+            if stored is not None:
+                is_model = isinstance(identity, ModelIdentity)
+                reason = (
+                    identity.difference(stored) if is_model else changed_setting(stored, identity)
+                )  # type: ignore[union-attr, arg-type]
+                if reason:
+                    raise self.refuse(reason)
+            elif not self._vouched and any(k.endswith("/identity") for k in self._journal):
+                raise self.refuse("it was written for another verb or another kind of target")
+            else:
+                described = (
+                    identity.describe() if isinstance(identity, ModelIdentity) else dict(identity)
+                )
+                if self._stored is None:
+                    self._stored = {"seed": self._seed, "settings": self._settings}
+                    # Failing here, at the very start, costs nothing and so is not softened.
+                    self._journal.append("run", self._stored)
+                self.save(key, described)
+            self._vouched.add(name)
+        return Section(self, name)
+
+    def load(self, key: str) -> Any:
+        return self._journal.get(key)
+
+    def keys(self) -> list[str]:
+        return list(self._journal)
+
+    def save(self, key: str, value: Any) -> None:
+        try:
+            if self._writable:
+                self._journal.append(key, value)
+        except OSError as error:
+            self._writable = False
+            self._report(
+                f"The checkpoint {self._journal.path} could not be written ({error.strerror}). It "
+                "holds the run up to that moment, and the run went on without saving."
+            )
+
+    def close(self) -> None:
+        self._journal.close()
+
+
+class Section:
+    """Values by key: arrays, numbers and text, in lists and dicts. Without a file it keeps none."""
+
+    def __init__(self, checkpoint: Checkpoint | None = None, name: str = "") -> None:
+        self._checkpoint, self._prefix = checkpoint, f"{name}/"
+
+    def __bool__(self) -> bool:
+        return self._checkpoint is not None
+
+    def within(self, *names: object) -> "Section":
+        return Section(self._checkpoint, self._prefix + "/".join(map(str, names)))
+
+    def get(self, key: object) -> Any:
+        return self._checkpoint and self._checkpoint.load(f"{self._prefix}{key}")
+
+    def put(self, key: object, value: Any) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(f"{self._prefix}{key}", value)
+
+    def keys(self) -> list[str]:
+        every = self._checkpoint.keys() if self._checkpoint else []
+        return [key.removeprefix(self._prefix) for key in every if key.startswith(self._prefix)]
+
+    def remember(self, key: object, compute: Callable[[], Any]) -> Any:
+        """The stored value, or else a new one, which is stored. Tuples may come back as lists."""
+        if (value := self.get(key)) is None:
+            self.put(key, value := compute())
+        return value

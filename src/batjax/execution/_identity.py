@@ -1,0 +1,121 @@
+"""Telling whether a checkpoint belongs to this fit, also on another machine or release."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Mapping
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import jax
+import numpy as np
+
+from batjax.densities._space import Space
+from batjax.numerics._staging import Staged, float_dtype
+from batjax.numerics._streams import Stream
+
+# These say when to stop or how to complain, and may change from one job to the next.
+_LIMITS = {"nsteps", "target_ess", "max_time", "maxevals", "max_cycles", "strict", "storage"}
+_PROBES, _TRIES = 8, 4
+
+
+def settings_of(value: Any, name: str = "algorithm") -> dict[str, str]:
+    """An algorithm's settings as text, by dotted names."""
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.name not in _LIMITS]
+        parts: Any = {key: getattr(value, key) for key in names}
+    elif isinstance(value, Mapping | list | tuple):
+        parts = value if isinstance(value, Mapping) else dict(enumerate(value))
+    else:
+        return {name: repr(value.tolist() if hasattr(value, "tolist") else value)}
+    found = {
+        name: type(value).__name__ if dataclasses.is_dataclass(value) else f"{len(parts)} items"
+    }
+    for key, part in parts.items():
+        found |= settings_of(part, f"{name}.{key}")
+    return found
+
+
+def changed_setting(stored: Mapping[str, Any], present: Mapping[str, Any]) -> str | None:
+    """A setting that only one side knows came with another release, and does not count."""
+    for name, value in stored.items():
+        if present.get(name, value) != value:
+            return f"it has {name} = {value}, but this run has {present[name]}"
+    return None
+
+
+def signature(tree: Any) -> np.ndarray:
+    """For each array, a sum that feels every element and its place, and the scale of that sum."""
+    rows = []
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype):
+            leaf = jax.random.key_data(leaf)
+        array = np.asarray(jax.device_get(leaf))
+        if array.dtype.kind in "biuf":
+            x = np.nan_to_num(array.astype(float).ravel(), nan=0.7, posinf=1.3, neginf=-1.9)
+            terms = x * (2 + np.sin(np.arange(len(x))))
+            rows.append((terms.sum(), np.abs(terms).sum()))
+    return np.array(rows).reshape(-1, 2)
+
+
+def alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two signatures differ by no more than another machine's rounding would."""
+    tolerance = 100 * np.finfo(float_dtype()).eps
+    return first.shape == second.shape and bool(
+        np.all(np.abs(first - second) <= tolerance * first[:, 1:])
+    )
+
+
+def _versions() -> str:
+    try:
+        return f"{version('batjax')} {jax.__version__}"
+    except PackageNotFoundError:
+        return jax.__version__
+
+
+class ModelIdentity:
+    """A model's parameters, its traced computation with all its data, and some of its values.
+
+    The computation is compared under the same library versions only, since others trace it
+    differently. The values also vouch for code that JAX cannot see into.
+    """
+
+    def __init__(
+        self, space: Space, function: Staged, evaluate: Callable[[np.ndarray], Any]
+    ) -> None:
+        self._space, self._function = space, function
+        self._values = lambda z: np.asarray(jax.tree.leaves(evaluate(z))[0], float)
+
+    def _outline(self) -> dict[str, Any]:
+        graph, layout = self._function.graph, self._space.layout
+        return {
+            "parameters": repr(dict(zip(layout.names, layout.shapes, strict=True))),
+            "ndim": self._space.ndim,
+            "precision": float_dtype().name,
+            "versions": _versions(),
+            "operations": hashlib.sha256(" ".join(graph.operation_names).encode()).hexdigest(),
+            "numbers": signature([self._function.fixed, graph.literals]),
+        }
+
+    def describe(self) -> dict[str, Any]:
+        for turn in range(_TRIES):
+            normal = Stream.from_seed(0).at(turn).normal((_PROBES * 8**turn, self._space.ndim))
+            z = self._space.from_standard_normal(normal)
+            if np.isfinite(values := self._values(z)).any():
+                break
+        chosen = np.argsort(~np.isfinite(values), kind="stable")[:_PROBES]
+        return self._outline() | {"points": z[chosen], "values": values[chosen]}
+
+    def difference(self, stored: Mapping[str, Any]) -> str | None:
+        present = self._outline()
+        for name in ("parameters", "ndim", "precision"):
+            if stored[name] != present[name]:
+                return f"it has {name} {stored[name]}, but this model has {present[name]}"
+        same = stored["versions"] != present["versions"] or (
+            stored["operations"] == present["operations"]
+            and alike(stored["numbers"], present["numbers"])
+        )
+        tolerance = np.finfo(float_dtype()).eps ** 0.7
+        values = self._values(stored["points"]) if same else None
+        if values is None or not np.allclose(values, stored["values"], tolerance, tolerance, True):
+            return "its likelihood, prior or data differ from those of this run"
+        return None
