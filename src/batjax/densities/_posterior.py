@@ -86,7 +86,10 @@ class PosteriorDensity:
     def _evaluate(self, v: Point, data: Any) -> jax.Array:
         extra = () if data is None else (data,)
         if isinstance(self.log_likelihood, ExternalLikelihood):
-            return self.log_likelihood._within(self._root.logdensity(v) > -jnp.inf, v, *extra)
+            root = self._root
+            # On a bound, log(0) would be an exception in outside code, not a rejection.
+            v = root._off_the_bounds(v) if isinstance(root, NamedTupleDist) else v
+            return self.log_likelihood._within(root.logdensity(v) > -jnp.inf, v, *extra)
         return call_log_density("log-likelihood", self.log_likelihood, v, *extra)
 
     def __repr__(self) -> str:

@@ -196,6 +196,20 @@ class NamedTupleDist:
     def _complete(self, v: Point) -> Point:
         return self._visit(v, lambda distribution, value: None)[0]
 
+    def _off_the_bounds(self, v: Point) -> Point:
+        """`v`, moved by one rounding step where a transform has saturated at a bound."""
+        given = v if self._layout.named else {UNNAMED: v}
+
+        def choose(name: str, distribution: Distribution) -> Any:
+            support, value = distribution.support, jnp.asarray(given[name])
+            if support.discrete:
+                return value
+            limits = jnp.finfo(jnp.result_type(float))
+            step = jax.lax.stop_gradient(limits.eps * jnp.abs(value) + limits.tiny)
+            return value + step * (1.0 * (value == support.lower) - (value == support.upper))
+
+        return self._walk(choose)
+
     def _log_terms(self, v: Point) -> list[jax.Array]:
         return self._visit(v, lambda distribution, value: jnp.sum(distribution.logpdf(value)))[1]
 

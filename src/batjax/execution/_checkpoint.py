@@ -22,8 +22,9 @@ class Checkpoint:
         self._writable = True
 
     @property
-    def is_used(self) -> bool:
-        return bool(self._vouched)
+    def nsections(self) -> int:
+        """How many stages of this run have begun to use it."""
+        return len(self._vouched)
 
     def refuse(self, reason: str) -> FileFormatError:
         return FileFormatError(
@@ -46,10 +47,10 @@ class Checkpoint:
         if name not in self._vouched:
             stored = self._journal.get(key)
             if stored is not None:
-                is_model = isinstance(identity, ModelIdentity)
-                reason = (
-                    identity.difference(stored) if is_model else changed_setting(stored, identity)
-                )  # type: ignore[union-attr, arg-type]
+                if isinstance(identity, ModelIdentity):
+                    reason = identity.difference(stored)
+                else:
+                    reason = changed_setting(stored, identity)
                 if reason:
                     raise self.refuse(reason)
             elif not self._vouched and any(k.endswith("/identity") for k in self._journal):
@@ -69,7 +70,7 @@ class Checkpoint:
     def load(self, key: str) -> Any:
         return self._journal.get(key)
 
-    def keys(self) -> list[str]:
+    def names(self) -> list[str]:
         return list(self._journal)
 
     def save(self, key: str, value: Any) -> None:
@@ -96,6 +97,10 @@ class Section:
     def __bool__(self) -> bool:
         return self._checkpoint is not None
 
+    def refuse(self, reason: str) -> FileFormatError:
+        assert self._checkpoint
+        return self._checkpoint.refuse(reason)
+
     def within(self, *names: object) -> "Section":
         return Section(self._checkpoint, self._prefix + "/".join(map(str, names)))
 
@@ -106,8 +111,8 @@ class Section:
         if self._checkpoint:
             self._checkpoint.save(f"{self._prefix}{key}", value)
 
-    def keys(self) -> list[str]:
-        every = self._checkpoint.keys() if self._checkpoint else []
+    def names(self) -> list[str]:
+        every = self._checkpoint.names() if self._checkpoint else []
         return [key.removeprefix(self._prefix) for key in every if key.startswith(self._prefix)]
 
     def remember(self, key: object, compute: Callable[[], Any]) -> Any:

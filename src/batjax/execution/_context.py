@@ -71,4 +71,11 @@ class Context:
         """
         if self._checkpoint is None:
             return Section()
-        return self._checkpoint.section(f"{role}-{self._stream.words[0]:08x}", identity)
+        return self._checkpoint.section(self._section_name(role), identity)
+
+    def _peek(self, role: str) -> Section:
+        """That section before its identity is checked, and so for reading only."""
+        return Section(self._checkpoint, self._section_name(role))
+
+    def _section_name(self, role: str) -> str:
+        return f"{role}-{self._stream.words[0]:08x}"

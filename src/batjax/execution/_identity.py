@@ -15,13 +15,19 @@ from batjax.numerics._streams import Stream
 
 # These say when to stop or how to complain, and may change from one job to the next.
 _LIMITS = {"nsteps", "target_ess", "max_time", "maxevals", "max_cycles", "strict", "storage"}
+# A run may choose these itself, so it is the run that checks them.
+_RESOLVED = {"mcalg", "nchains"}
 _PROBES, _TRIES = 8, 4
 
 
 def settings_of(value: Any, name: str = "algorithm") -> dict[str, str]:
     """An algorithm's settings as text, by dotted names."""
     if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value) if field.name not in _LIMITS]
+        names = [
+            field.name
+            for field in dataclasses.fields(value)
+            if field.name not in _LIMITS | _RESOLVED
+        ]
         parts: Any = {key: getattr(value, key) for key in names}
     elif isinstance(value, Mapping | list | tuple):
         parts = value if isinstance(value, Mapping) else dict(enumerate(value))
@@ -57,9 +63,9 @@ def signature(tree: Any) -> np.ndarray:
     return np.array(rows).reshape(-1, 2)
 
 
-def alike(first: np.ndarray, second: np.ndarray) -> bool:
+def alike(first: np.ndarray, second: np.ndarray, ulps: float = 100) -> bool:
     """Whether two signatures differ by no more than another machine's rounding would."""
-    tolerance = 100 * np.finfo(float_dtype()).eps
+    tolerance = min(ulps * np.finfo(float_dtype()).eps, 2e-5)
     return first.shape == second.shape and bool(
         np.all(np.abs(first - second) <= tolerance * first[:, 1:])
     )

@@ -1,4 +1,4 @@
-"""The checkpoint file: named records that are only ever appended. docs/batch-jobs.md has the format.
+"""The checkpoint file: named records, only ever appended. docs/batch-jobs.md has the format.
 
 A record counts only if its checksum holds, so a job may die at any moment, and saving costs the
 same however long the run has been.

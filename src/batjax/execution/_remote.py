@@ -94,6 +94,9 @@ class Remote:
         try:
             for index, task in enumerate(packed):
                 if futures[index].result() is None:
+                    # The worker may have been served meanwhile, on behalf of an earlier task.
+                    futures[index] = submit(task, full=False)
+                if futures[index].result() is None:
                     futures[index] = submit(task, full=True)
             return [pickle.loads(future.result()) for future in futures]
         except BaseException:

@@ -49,7 +49,7 @@ class Workers:
     def __init__(self, executor: Any) -> None:
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(
-                f"executor must be a concurrent.futures.Executor or a Dask client, got {executor!r}."
+                f"executor must be a concurrent.futures.Executor or Dask client, got {executor!r}."
             )
         self._executor, self._busy = executor, False
         local = executor is None or isinstance(executor, ThreadPoolExecutor)

@@ -11,14 +11,14 @@ import numpy as np
 from batjax.densities._space import Space
 from batjax.execution import Context
 from batjax.execution._checkpoint import Section
-from batjax.execution._identity import ModelIdentity, settings_of, signature
+from batjax.execution._identity import ModelIdentity, changed_setting, settings_of, signature
 from batjax.numerics._staging import float_dtype
 from batjax.samples import DensitySampleVector
 from batjax.sampling import _findings, _sizing
 from batjax.sampling._burnin import Burnin
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
-from batjax.sampling._kernel import State, Tuning
+from batjax.sampling._kernel import Kernel, State, Tuning
 from batjax.sampling._launch import prepare_launch
 from batjax.sampling._loop import Chains
 from batjax.sampling._production import Goal, Production
@@ -40,6 +40,12 @@ class Outcome(NamedTuple):
     timed_out: bool
 
 
+def saved_nchains(context: Context, kernel: Kernel) -> int | None:
+    """A run that is extended keeps its chains, whatever its new length would suggest."""
+    settings = context._peek("mcmc").within(type(kernel).__name__).get("settings")
+    return settings and settings["nchains"]
+
+
 class Driver:
     """Runs `settings`, whose kernel and chain count are resolved, on `space`."""
 
@@ -57,9 +63,9 @@ class Driver:
         self._saved = Section()
         self._doubts: list[Finding] = []
 
-    def run(self, deadline: float, *, tentative: bool) -> Outcome:
-        """A `tentative` run gives up early if another kernel should take over."""
-        self._prepare()
+    def run(self, deadline: float, *, tentative: bool, fallback: bool = False) -> Outcome:
+        """A `tentative` run gives up early if another kernel, the `fallback`, should take over."""
+        self._prepare(fallback=fallback)
         if self._engine.space.has_seams:
             self._turn_seams(deadline)
         burnin = self._start("burn-in", picky=tentative)
@@ -130,7 +136,7 @@ class Driver:
         if self._settings.storage is None:
             return None
         engine = self._engine
-        fit = self._context._seed, settings_of(replace(self._settings, mcalg=None, nchains=None))
+        fit = self._context._seed, settings_of(self._settings)
         data = np.array2string(
             signature(engine.space.value.fixed + engine.space.value.graph.literals),
             precision=8,
@@ -139,7 +145,7 @@ class Driver:
         owner = hashlib.sha256(repr((fit, engine.space.layout, data)).encode()).hexdigest()
         return claim_folder(self._settings.storage, owner)
 
-    def _prepare(self) -> None:
+    def _prepare(self, *, fallback: bool) -> None:
         engine, context = self._engine, self._context
         context.progress("burn-in", 0, note="(compiling)")
         self._storage()
@@ -156,12 +162,14 @@ class Driver:
         saved = context._journal(
             ModelIdentity(engine.space, engine.target, engine.evaluate), "mcmc"
         )
-        self._saved = saved.within(type(engine.kernel).__name__)
-        if (stored := self._saved.remember("nchains", lambda: self._nchains)) != self._nchains:
-            assert context._checkpoint
-            raise context._checkpoint.refuse(
-                f"it has {stored} chains, but this run has {self._nchains}. To extend it, set nchains={stored}"
-            )
+        kernel = type(engine.kernel).__name__
+        self._saved = saved.within(kernel)
+        others = {key.partition("/")[0] for key in saved.names()} - {"identity"}
+        if others and kernel not in others and not fallback:
+            raise saved.refuse(f"it was sampled by {' and '.join(sorted(others))}, not by {kernel}")
+        present = settings_of(engine.kernel, "mcalg") | {"nchains": self._nchains}
+        if reason := changed_setting(self._saved.remember("settings", lambda: present), present):
+            raise saved.refuse(reason)
 
     def _start(self, purpose: str, *, picky: bool = False) -> Burnin:
         engine, settings, context = self._engine, self._settings, self._context

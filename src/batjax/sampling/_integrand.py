@@ -1,5 +1,6 @@
 """The one way in which integrators and weighting samplers evaluate a density: in batches."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from batjax.densities._space import Space
 from batjax.densities._starts import infinity_error, nan_message
 from batjax.errors import ModelError
 from batjax.execution import Context
+from batjax.execution._checkpoint import Section
+from batjax.execution._identity import ModelIdentity, alike, signature
 from batjax.numerics._staging import float_dtype
 from batjax.samples import Evidence, Result
 
@@ -41,6 +44,22 @@ class Integrand:
         self.nan_example: np.ndarray | None = None
         self.largest = -np.inf
         self._near: tuple[Any, Any] = (-np.inf, np.inf)
+        self._saved, self._calls = Section(), 0
+        if context._checkpoint:
+            identity = ModelIdentity(space, space.parts, lambda z: evaluate_batch(space, z)[1])
+            self._saved = context._journal(identity, f"batches-{context._checkpoint.nsections}")
+
+    def spread(self, function: Callable[[Space, Any], Any], tasks: list[Any]) -> list[Any]:
+        """`function` of each task, by the workers or from the checkpoint."""
+        if not self._saved:
+            return self._context._workers.map(function, self.space, tasks)
+        self._calls += 1
+        stored, asked = self._saved.get(self._calls), signature(tasks)
+        if stored and alike(stored["asked"], asked, ulps=1e6):
+            return stored["results"]
+        results = self._context._workers.map(function, self.space, tasks)
+        self._saved.put(self._calls, {"asked": asked, "results": results})
+        return results
 
     def excuse_far_from(self, z: np.ndarray) -> None:
         """Count NaN and +inf as zero far beyond these samples, where only heavy tails reach."""
@@ -59,7 +78,7 @@ class Integrand:
         rows, width = z.reshape(int(np.prod(z.shape[:-1])), self.space.ndim), _width(self.space)
         size = width * -(-len(rows) // (width * _TASKS))
         batches = [rows[start : start + size] for start in range(0, len(rows), size)]
-        reference, logl = np.hstack(self._context._workers.map(evaluate_batch, self.space, batches))
+        reference, logl = np.hstack(self.spread(evaluate_batch, batches))
         self.evaluations += len(rows)
         logp = np.where(reference == -np.inf, 0.0, logl) + reference
         return self.screen(rows, logl if self._without_prior else logp).reshape(z.shape[:-1])

@@ -17,7 +17,7 @@ from batjax.samples import BrooksGelmanConvergence, DensitySampleVector, Result,
 from batjax.samples._convergence import ConvergenceTest
 from batjax.sampling import _sizing
 from batjax.sampling._burnin import MCMCBurnin
-from batjax.sampling._driver import Driver, Outcome
+from batjax.sampling._driver import Driver, Outcome, saved_nchains
 from batjax.sampling._engine import Engine
 from batjax.sampling._findings import Finding
 from batjax.sampling._init import MCMCInit
@@ -91,10 +91,13 @@ class MCMCSampling:
         self, space: Space, context: Context, deadline: float
     ) -> tuple["MCMCSampling", Outcome]:
         """Each kernel starts afresh, so that the recorded one alone gives the same samples."""
+        tried: list[Kernel] = []
 
         def attempt(kernel: Kernel, tentative: bool = False) -> tuple["MCMCSampling", Outcome]:
-            settings = self._resolved(kernel, space)
-            outcome = Driver(settings, space, context).run(deadline, tentative=tentative)
+            settings = self._resolved(kernel, space, saved_nchains(context, kernel))
+            tried.append(kernel)
+            driver = Driver(settings, space, context)
+            outcome = driver.run(deadline, tentative=tentative, fallback=len(tried) > 1)
             if not any(finding.fatal for finding in outcome.findings):
                 outcome.findings.extend(self._shortfall(settings, outcome))
             return settings, outcome
@@ -111,10 +114,10 @@ class MCMCSampling:
             return attempt(HamiltonianMC(target_acceptance=0.9))
         return settings, outcome
 
-    def _resolved(self, kernel: Kernel, space: Space) -> "MCMCSampling":
+    def _resolved(self, kernel: Kernel, space: Space, nchains: int | None = None) -> "MCMCSampling":
         target = Engine(kernel, space, 1).target
         ess = self.target_ess or (None if self.nsteps else _sizing.default_ess(target))
-        nchains = self.nchains or _sizing.default_nchains(kernel, target, ess)
+        nchains = self.nchains or nchains or _sizing.default_nchains(kernel, target, ess)
         return replace(self, mcalg=kernel, nchains=nchains, target_ess=ess)
 
     def _shortfall(self, settings: "MCMCSampling", outcome: Outcome) -> list[Finding]:

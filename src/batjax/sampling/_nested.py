@@ -99,7 +99,6 @@ class NestedSampling(PopulationSampler):
                 Level(0.0, floor),
                 self.nsweeps,
                 stream.at("moves"),
-                context,
             )
             alive = alive.joined(Population(position, logl, copies.family))
         return State(

@@ -29,7 +29,7 @@ class Rounds:
         """The first part of `request`, and its outcome. Rounds are saved by their first step."""
         if self._stage is None or self._stage[0] != stage:
             section = saved.within(stage)
-            self._stage = stage, section, sorted(map(int, section.keys()))
+            self._stage = stage, section, sorted(map(int, section.names()))
         _, section, starts = self._stage
         stored = section.get(request.start)
         self.replayed = bool(stored) and stored["stop"] <= request.stop

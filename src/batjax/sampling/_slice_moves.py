@@ -1,5 +1,6 @@
 """Moving a population by BlackJAX's slice kernel, along the principal axes of its cloud."""
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.densities._space import Space
-from batjax.execution import Context
 from batjax.numerics._compiling import quick_jit
+from batjax.numerics._devices import on_accelerator, on_each_device, place
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.numerics._streams import Stream, as_key
 from batjax.sampling._integrand import FAR_OUT, Integrand
@@ -47,7 +48,6 @@ def _bracket(key: jax.Array, in_slice: Any, width: Any, max_expansions: Any) -> 
     return left, left + width, 0, lambda t: True
 
 
-@quick_jit
 def _sweep_group(
     likelihood: Staged, group: Any, axes: jax.Array, level: Level, nsweeps: jax.Array
 ) -> Any:
@@ -89,8 +89,26 @@ def _sweep_group(
     return jax.lax.fori_loop(0, nsweeps * ndim, advance, start)
 
 
-def _run_group(space: Space, task: Any) -> Any:
-    return jax.device_get(_sweep_group(space.value, *task))
+@quick_jit
+def _sweep_groups(likelihood: Staged, stacked: Any) -> Any:
+    """One group for each device, along the leading axis."""
+
+    def sweep(likelihood: Staged, stacked: Any) -> Any:
+        swept = _sweep_group(likelihood, *jax.tree.map(lambda x: x[0], stacked))
+        return jax.tree.map(lambda x: x[None], swept)
+
+    ndevices = len(jax.tree.leaves(stacked)[0])
+    return on_each_device(sweep, ndevices, (None, 0), 0)(likelihood, stacked)
+
+
+def _run_groups(space: Space, tasks: list[Any]) -> list[Any]:
+    ndevices, results = space.value.ndevices, []
+    for first in range(0, len(tasks), ndevices):
+        shares = [tasks[min(first + device, len(tasks) - 1)] for device in range(ndevices)]
+        stacked = place(jax.tree.map(lambda *x: np.stack(x), *shares), ndevices, 0)
+        swept = jax.device_get(_sweep_groups(place(space.value, ndevices), stacked))
+        results += [jax.tree.map(lambda x, at=device: x[at], swept) for device in range(ndevices)]
+    return results[: len(tasks)]
 
 
 def principal_axes(position: np.ndarray) -> np.ndarray:
@@ -114,14 +132,13 @@ def _tasks(
 
 
 def _group_width(space: Space) -> int:
-    return min(space.value.batch_width, _WIDEST_GROUP)
+    return min(space.value.batch_width, _WIDEST_GROUP * (8 if on_accelerator() else 1))
 
 
 def compile_moves(space: Space) -> None:
     """Compile ahead by taking no steps, so that this can overlap with other work."""
     start = Moved(np.zeros((1, space.ndim)), np.zeros(1), np.ones(space.ndim))
-    (task,) = _tasks(space, start, np.eye(space.ndim), Level(0.0, 0.0), 0, Stream((0, 0)))
-    _run_group(space, task)
+    _run_groups(space, _tasks(space, start, np.eye(space.ndim), Level(0.0, 0.0), 0, Stream((0, 0))))
 
 
 def move(
@@ -131,14 +148,15 @@ def move(
     level: Level,
     nsweeps: int,
     stream: Stream,
-    context: Context,
 ) -> Moved:
     """`nsweeps` slice steps along each axis for every row, and brackets retuned for next time."""
     space, count = integrand.space, len(start.logl)
     tasks = _tasks(space, start, axes, level, nsweeps, stream)
-    walkers, faults, tried, evaluations = zip(
-        *context._workers.map(_run_group, space, tasks), strict=True
+    size = space.value.ndevices
+    bundles = integrand.spread(
+        _run_groups, [tasks[i : i + size] for i in range(0, len(tasks), size)]
     )
+    walkers, faults, tried, evaluations = zip(*chain.from_iterable(bundles), strict=True)
     walker, fault = (
         _Walker(*(np.concatenate(parts)[:count].astype(float) for parts in zip(*x, strict=True)))
         for x in (walkers, faults)

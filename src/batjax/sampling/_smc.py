@@ -110,7 +110,6 @@ class TemperedSMC(PopulationSampler):
             Level(beta, -np.inf),
             self.nsweeps,
             stream.at("moves"),
-            context,
         )
         return State(
             Population(position, logl, copies.family),

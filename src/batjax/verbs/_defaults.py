@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from batjax.densities import PriorToGaussian
+from batjax.densities._external import original_exceptions
 from batjax.densities._model import Model
 from batjax.densities._starts import has_usable_gradient
 from batjax.integration import AHMIntegration, CheckedIntegration
@@ -50,6 +51,7 @@ _DEFAULTS: dict[str, Callable[[Target], Any]] = {
 }
 
 
+@original_exceptions()
 def default_algorithm(verb: str, target: Target) -> Any:
     # A kind of target that the core does not know, such as a program, may choose for itself.
     choose = getattr(target.source, "_default_algorithm", None)

@@ -50,8 +50,7 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
 
 def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
     target = Target(given)
-    with original_exceptions():
-        algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
+    algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
     method = _method(verb, algorithm)
     context = Context(verb, algorithm=algorithm, **options)
     try:
@@ -59,7 +58,7 @@ def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
             outcome = method(target, context)
     finally:
         context._close()
-    if context._checkpoint and not context._checkpoint.is_used:
+    if context._checkpoint and not context._checkpoint.nsections:
         context.report(f"{type(algorithm).__name__} saves no checkpoint for this target.")
     result = record(outcome, algorithm, target, context)
     if context._failures:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from batjax.densities._external import original_exceptions
 from batjax.densities._transformed import TransformedDensity
 from batjax.densities._transforms import PriorToGaussian, Transform
 from batjax.errors import warn
@@ -88,6 +89,7 @@ def bat_transform(target: Any, algorithm: Any = None) -> Result:
     return Result(density, algorithm, density=density, samples=samples)
 
 
+@original_exceptions()
 def bat_initval(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
     """A point with a finite log-density: one of the samples, or else a draw from the prior."""
     target, algorithm = _prepare("bat_initval", target, algorithm, MCMCInit)

@@ -1,0 +1,115 @@
+"""The table and the plot of the sampling benchmark. Each cell is a median over the repeats."""
+
+import os
+
+import numpy as np
+
+FITS = ("short", "long")
+GRADIENT_PEERS = ("numpyro", "numpyro_tuned", "nutpie")
+
+
+def describe(run):
+    outcome = run.get("failure") or (
+        f"ESS {run['ess']:.0f} in {run['seconds']:.1f} s{'' if run['right'] else ', wrong moments'}"
+    )
+    return f"{run['model']}, {run['fit']}, {run['engine']}: {outcome}"
+
+
+def _of(runs, **labels):
+    return [run for run in runs if labels.items() <= run.items()]
+
+
+def _median(runs, value):
+    values = [value(run) for run in runs if run.get("right")]
+    return float(np.median(values)) if values else np.nan
+
+
+def speed(runs, **labels):
+    """ESS per second over the runs whose moments were right."""
+    return _median(_of(runs, **labels), lambda run: run["ess"] / run["seconds"])
+
+
+def _density_share(run):
+    """The least time that its gradients can have taken on all cores, over the sampling time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (
+        100 * run["evaluations"] * run["floor"] / min(2, cores) / run["sampling"]
+        if "floor" in run
+        else np.nan
+    )
+
+
+def _cell(value, form):
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _speed_cell(runs, fit):
+    tried = _of(runs, fit=fit) or _of(runs, fit="pilot")
+    counted = sum(bool(run.get("right")) for run in _of(runs, fit=fit))
+    if counted:
+        return f"{speed(runs, fit=fit):,.0f} ({counted})"
+    if not tried or (tried[0]["fit"] == "pilot" and tried[0].get("ess", 0) >= 20):
+        return ""
+    return "wrong" if "ess" in tried[-1] else tried[-1]["failure"][:20]
+
+
+def _ratios(runs, models, fit, peers, ours="batjax"):
+    best = [
+        np.fmax.reduce([speed(runs, model=m, fit=fit, engine=peer) for peer in peers])
+        for m in models
+    ]
+    return np.array([speed(runs, model=m, fit=fit, engine=ours) for m in models]) / best
+
+
+def table(runs):
+    models = list(dict.fromkeys(run["model"] for run in runs))
+    lines = [
+        "| Model | Engine | Short, ESS/s (runs) | Long, ESS/s (runs) "
+        "| Compiling, s | Peak GB | In the density, % |",
+        "|---|---|--:|--:|--:|--:|--:|",
+    ]
+    for model in models:
+        for engine in dict.fromkeys(run["engine"] for run in _of(runs, model=model)):
+            own = _of(runs, model=model, engine=engine)
+            longest = _of(own, fit="long") or own
+            cells = [_speed_cell(own, fit) for fit in FITS] + [
+                _cell(_median(own, lambda run: run.get("compile", np.nan)), ".1f"),
+                _cell(_median(longest, lambda run: run["memory"]), ".2f"),
+                _cell(_median(longest, _density_share), ".0f"),
+            ]
+            lines.append(f"| {model} | {engine} | {' | '.join(cells)} |")
+    lines.append("")
+    for fit in FITS:
+        for name, peers in (("default NumPyro", ["numpyro"]), ("the best peer", GRADIENT_PEERS)):
+            ratios = _ratios(runs, models, fit, peers)
+            if (known := np.isfinite(ratios)).any():
+                lines.append(
+                    f"- {fit.capitalize()} fit against {name}: "
+                    f"{np.exp(np.log(ratios[known]).mean()):.1f}x "
+                    f"in the geometric mean of {known.sum()} models; least "
+                    f"{np.nanmin(ratios):.1f}x, on {models[np.nanargmin(ratios)]}."
+                )
+    if np.isfinite(ratio := _ratios(runs, ["signal_search"], "long", ["emcee"], "batjax_mh")[0]):
+        lines.append(f"- MH against emcee: {ratio:.0f}x.")
+    return "\n".join(lines) + "\n"
+
+
+def plot(runs, path):
+    from matplotlib.figure import Figure
+
+    models, engines = (list(dict.fromkeys(run[key] for run in runs)) for key in ("model", "engine"))
+    figure = Figure(figsize=(9, 1.8 + 0.35 * len(models)), layout="constrained")
+    for ax, fit in zip(figure.subplots(1, 2, sharey=True), FITS, strict=True):
+        for engine, marker in zip(engines, "osD^vP", strict=False):
+            speeds = [speed(runs, model=model, engine=engine, fit=fit) for model in models]
+            ax.plot(speeds, range(len(models)), marker, label=engine)
+        ax.set(
+            title=f"{fit} fit",
+            xlabel="ESS per second, whole process",
+            yticks=range(len(models)),
+            yticklabels=models,
+        )
+        ax.set(xlim=(1, 1e5), xscale="log", ylim=(len(models) - 0.5, -0.5))
+        ax.grid(alpha=0.3)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=len(engines))
+    figure.savefig(path, dpi=130)
