@@ -100,6 +100,10 @@ def test_doubtful_samples_are_called_so():
 
 def test_a_given_mode_one_sample_and_no_name():
     assert chains().summary(mode=bat.Result({"mu": 10.0, "B": [0, 1]}))["B[1]"].mode == 1
-    assert "v[1]" in str(bat.DensitySampleVector(np.ones((1, 2)), [0.0]).summary())
+    stuck = bat.DensitySampleVector(np.ones((1, 2)), [0.0]).summary()
+    assert (stuck.labels, stuck.warnings) == (
+        ("v[0]", "v[1]"),
+        ("All samples are the same point.",),
+    )
     with pytest.raises(KeyError, match="Did you mean 'mu'"):
         chains(40).summary()["mu_"]

@@ -1,11 +1,14 @@
 """The numbers that describe a posterior, parameter by parameter."""
 
+import os
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from batjax.densities._layout import UNNAMED
 from batjax.densities._protocol import Point
 from batjax.densities._usercode import unknown_name
 from batjax.errors import ModelError
@@ -16,10 +19,11 @@ from batjax.samples._ess import GeyerESS
 from batjax.samples._intervals import Interval, check_level
 from batjax.samples._marginal import BinnedModeEstimator
 from batjax.samples._result import Result
-from batjax.samples._vector import DensitySampleVector
+from batjax.samples._vector import DensitySampleVector, Origin
 
 _LOWEST_ESS = 100
 _HIGHEST_RHAT = 1.1
+_THREADS = min(4, os.cpu_count() or 1)
 
 
 @dataclass(frozen=True)
@@ -109,12 +113,42 @@ def _doubts(rows: Mapping[str, ParameterSummary]) -> list[str]:
         f"The chains disagree (R-hat above {_HIGHEST_RHAT}) on": lambda r: r.rhat > _HIGHEST_RHAT,
         f"The effective sample size is below {_LOWEST_ESS} for": lambda row: row.ess < _LOWEST_ESS,
     }
-    doubts = []
+    stuck = all(row.std == 0 for row in rows.values())
+    doubts = ["All samples are the same point."] if stuck else []
     for words, applies in checks.items():
         if labels := [label for label, row in rows.items() if applies(row)]:
             more = f" and {len(labels) - 8} more" if len(labels) > 8 else ""
             doubts.append(f"{words} {', '.join(labels[:8])}{more}.")
     return doubts
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _row(
+    samples: DensitySampleVector, levels: Sequence[float], limits: Sequence[float], mode: float
+) -> ParameterSummary:
+    """From samples of a single number."""
+    x, weight = samples._values(UNNAMED), samples.weight
+    marginal, finite = samples._marginal(x), np.isfinite(x).all()
+    moves = finite and len(marginal.values) > 1
+    std = float(np.sqrt(_weighted.var(x, weight)))
+    ess = float(GeyerESS()._sizes(samples)[0]) if moves else np.nan
+    rhat = rank_rhat(chains_of(samples))[0] if moves and "chainid" in samples.info else np.nan
+    peak = BinnedModeEstimator()._mode(*marginal.rows) if finite else np.nan
+    shares = [0.5, *(p for level in limits for p in (1 - level, level))]
+    quantiles = _weighted.quantile(marginal.values, shares, marginal.mass)
+    median, *bounds = np.where(np.isnan(x).any(), np.nan, quantiles).tolist()
+    return ParameterSummary(
+        mean=float(_weighted.mean(x, weight)),
+        std=std,
+        median=float(samples._wrap(UNNAMED, median)),
+        mode=mode,
+        marginal_mode=float(samples._wrap(UNNAMED, peak)),
+        intervals={level: marginal.smallest(level) for level in levels},
+        limits={level: (bounds[2 * i], bounds[2 * i + 1]) for i, level in enumerate(limits)},
+        ess=ess,
+        rhat=float(rhat),
+        mcse=std / ess**0.5,
+    )
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -124,42 +158,24 @@ def summarize(
     limits: float | Sequence[float],
     mode: Point | Result | None,
 ) -> Summary:
-    levels, limits = ([check_level(x) for x in np.atleast_1d(given)] for given in (levels, limits))
+    two_sided, one_sided = ([check_level(x) for x in np.atleast_1d(y)] for y in (levels, limits))
     modes, nsamples = global_mode(samples, mode), len(samples)
     samples = samples if samples.weight.all() else samples[samples.weight > 0]
-    layout, weight, origin = samples._layout, samples.weight, samples._origin
-    sizes = GeyerESS()._sizes(samples)
-    nchains, rhats = None, np.full(layout.size, np.nan)
-    if "chainid" in samples.info:
-        chains = chains_of(samples)
-        nchains, rhats = len(chains), rank_rhat(chains)
-    rows, shares = {}, [0.5, *(p for level in limits for p in (1 - level, level))]
-    for name, at in layout.slices.items():
-        columns = samples._values(name).reshape(len(samples), -1).T
-        for label, x, size, rhat in zip(
-            layout.labels[at], columns, sizes[at], rhats[at], strict=True
-        ):
-            x = np.ascontiguousarray(x)
-            marginal, finite = samples._marginal(x), np.isfinite(x).all()
-            std = float(np.sqrt(_weighted.var(x, weight)))
-            peak = BinnedModeEstimator()._mode(*marginal.rows) if finite else np.nan
-            quantiles = _weighted.quantile(marginal.values, shares, marginal.mass)
-            median, *bounds = np.where(np.isnan(x).any(), np.nan, quantiles)
-            rows[label] = ParameterSummary(
-                mean=float(_weighted.mean(x, weight)),
-                std=std,
-                median=float(samples._wrap(name, median)),
-                mode=modes[label],
-                marginal_mode=float(samples._wrap(name, peak)),
-                intervals={level: marginal.smallest(level) for level in levels},
-                limits={
-                    level: (float(bounds[2 * i]), float(bounds[2 * i + 1]))
-                    for i, level in enumerate(limits)
-                },
-                ess=float(size),
-                rhat=float(rhat) if finite else np.nan,
-                mcse=float(std / np.sqrt(size)),
-            )
+    layout, origin = samples._layout, samples._origin
+
+    def row(label: str, name: str, index: tuple[int, ...]) -> ParameterSummary:
+        x = np.ascontiguousarray(samples._entries[name][:, *index], float)
+        single = DensitySampleVector(x, samples.logd, samples.weight, samples.info)
+        if name in origin.periodic:
+            single._origin = Origin(periodic={UNNAMED: origin.periodic[name]})
+        return _row(single, two_sided, one_sided, modes[label])
+
+    entries = zip(layout.names, layout.shapes, strict=True)
+    names, indices = zip(*((n, i) for n, shape in entries for i in np.ndindex(shape)), strict=True)
+    # NumPy sorts without the interpreter's lock, which pays on long columns.
+    with ThreadPoolExecutor(_THREADS if nsamples > 50_000 else 1) as pool:
+        rows = dict(zip(layout.labels, pool.map(row, layout.labels, names, indices), strict=True))
+    nchains = len(samples._chain_rows()[1]) if "chainid" in samples.info else None
     warnings = (*origin.warnings, *_doubts(rows))
     return Summary(
         rows,
