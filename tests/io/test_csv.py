@@ -76,6 +76,7 @@ def test_round_trip_is_exact_and_no_cell_is_a_formula(tmp_path, samples):
 
 
 def test_other_samplers_columns(saved):
+    assert list(bat.bat_read(saved("MU,INFO/CHAINID\n1,2\n")).result.info) == ["chainid"]
     path = saved("lp__,energy__,chain,mu,w\n-1,2,1,0.5,2\n-2,3,2,0.7,1\n")
     samples = bat.bat_read(path).result
     assert (samples.labels, list(samples.info)) == (("mu", "w"), ["lp__", "energy__", "chainid"])

@@ -29,7 +29,7 @@ _SAMPLER_COLUMN = re.compile(
     r".*__|\.draw|lp|log_?prob|ln_?prob|logp|chaincycle|sampletype|walkerid"
 )
 _HEADING = re.compile(
-    r"(?P<info>info/)?(?P<name>.*?)(?:\[(?P<index>\d+(?:, ?\d+)*)\])?"
+    r"(?P<info>(?i:info/))?(?P<name>.*?)(?:\[(?P<index>\d+(?:, ?\d+)*)\])?"
     r"(?: \((?P<mark>derived|text|unnamed|periodic \S+ \S+)\))?",
     re.S,
 )
@@ -78,7 +78,7 @@ def write(path: Path, samples: DensitySampleVector) -> None:
             columns[f"{label} ({mark})" if mark else label] = column
 
     for name, values in samples._entries.items():
-        taken = bool(_role(name)) or name.startswith("info/")
+        taken = bool(_role(name)) or name.lower().startswith("info/")
         add(_shield(name, taken), values, _mark(samples, name))
     columns |= {"logd": samples.logd, "weight": samples.weight}
     for name, values in samples.info.items():
@@ -120,7 +120,9 @@ def read(
         match = _HEADING.fullmatch(table.header[place])
         assert match
         name, index = match["name"], tuple(map(int, re.findall(r"\d+", match["index"] or "")))
-        role = None if match["info"] or index else _role(name)
+        role = None if index else _role(name)
+        if match["info"] and name.lower() not in ("chainid", "stepno"):
+            role = None
         role = chosen.get(place, None if role in chosen.values() else role)
         group = "own" if role in ("logd", "weight") else "info" if role or match["info"] else "v"
         name = _unshield(name) if role in (None, "info") else role

@@ -17,7 +17,7 @@ from batjax.plot._style import LEVELS, Colors, Labels, Levels
 
 _MOST = 50
 # In inches: the room for ticks and names at the left and below, and the rim on the other sides.
-_MARGIN, _RIM = 1.0, 0.2
+_MARGIN, _RIM = 1.1, 0.2
 
 
 def _new_axes(count: int) -> np.ndarray:
@@ -58,7 +58,7 @@ def _mark(axis: Any, column: Column, labels: Labels, count: int) -> None:
         [axis.label.get_text()] if typeset else textwrap.wrap(column.label, max(8, int(room / 7)))
     )
     if common := formatter.get_offset():
-        lines.append(re.sub(r"(?<=\d)(?=[+−-])", " ", re.sub(r"^(?=\d)", "× ", common)))
+        lines.append("ticks " + re.sub(r"(?<=\d)(?=[+−-])", " ", re.sub(r"^(?=\d)", "× ", common)))
     longest = max(
         (len(re.sub(r"\\[A-Za-z]+|[${}^_]", "", x) if typeset else x) for x in lines), default=1
     )

@@ -1,6 +1,5 @@
 """The numbers that describe a posterior, parameter by parameter."""
 
-import os
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from batjax.densities._layout import UNNAMED
 from batjax.densities._protocol import Point
 from batjax.densities._usercode import unknown_name
 from batjax.errors import ModelError
+from batjax.execution._workers import _available_cores
 from batjax.numerics import _weighted
 from batjax.samples import _tables
 from batjax.samples._convergence import chains_of, rank_rhat
@@ -23,7 +23,7 @@ from batjax.samples._vector import DensitySampleVector, Origin
 
 _LOWEST_ESS = 100
 _HIGHEST_RHAT = 1.1
-_THREADS = min(4, os.cpu_count() or 1)
+_MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,8 @@ def summarize(
     entries = zip(layout.names, layout.shapes, strict=True)
     names, indices = zip(*((n, i) for n, shape in entries for i in np.ndindex(shape)), strict=True)
     # NumPy sorts without the interpreter's lock, which pays on long columns.
-    with ThreadPoolExecutor(_THREADS if nsamples > 50_000 else 1) as pool:
+    threads = min(_MOST_THREADS, _available_cores()) if nsamples > 50_000 else 1
+    with ThreadPoolExecutor(threads) as pool:
         rows = dict(zip(layout.labels, pool.map(row, layout.labels, names, indices), strict=True))
     nchains = len(samples._chain_rows()[1]) if "chainid" in samples.info else None
     warnings = (*origin.warnings, *_doubts(rows))
