@@ -30,10 +30,10 @@ def chains(count=1_000_000, ndim=10, nchains=4):
 
 
 def timed(title, task):
-    start = time.perf_counter()
+    start, cpu = time.perf_counter(), time.process_time()
     task()
-    seconds = time.perf_counter() - start
-    print(f"{title:28}{seconds:6.1f} s", flush=True)
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+    print(f"{title:28}{seconds:6.1f} s{cpu:8.1f} CPU-s", flush=True)
     return seconds
 
 

@@ -9,6 +9,8 @@ detector to the next; the signal is a narrow peak.
 """
 
 import argparse
+from collections import namedtuple
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -105,19 +107,17 @@ def load(events_file, detectors_file):
 
 # The analysis
 
+Fit = namedtuple("Fit", ["run", "evidence", "ahmi"])
 
-def analyse(name, data, seed, folder):
-    prior = make_prior(len(data["exposure"]), signal=name == "signal")
+
+def analyse(data, seed, *, signal):
+    """The samples of one model, its evidence, and that from the samples alone, by AHMI."""
+    prior = make_prior(len(data["exposure"]), signal=signal)
     posterior = bat.PosteriorDensity(log_likelihood, prior, data=data)
-    run = bat.bat_sample(posterior, seed=seed)
-    bat.bat_write(folder / f"{name}.h5", run, overwrite=True)
-    print(f"\n=== The {name} model ===\n\n{run.result.summary()}\n")
-
-    evidence = bat.bat_integrate(run, seed=seed)
-    check = bat.bat_integrate(run, bat.AHMIntegration(), seed=seed)
-    for estimate in (evidence, check):
-        print(f"{estimate.result}  ({type(estimate.algorithm).__name__})")
-    return run, evidence, check
+    run = bat.bat_sample(posterior, seed=seed, progress=False)
+    evidence = bat.bat_integrate(run, seed=seed, progress=False)
+    ahmi = bat.bat_integrate(run, bat.AHMIntegration(), seed=seed, progress=False)
+    return Fit(run, evidence.result, ahmi.result)
 
 
 def draw(run, data, folder):
@@ -156,14 +156,22 @@ def main():
     except (OSError, bat.FileFormatError) as error:
         parser.error(str(error))
     args.output.mkdir(parents=True, exist_ok=True)
-    print(f"{len(data['E'])} events in {len(data['exposure'])} detectors")
+    print(f"{len(data['E'])} events in {len(data['exposure'])} detectors. Fitting...", flush=True)
 
-    _, background, background_ahmi = analyse("background", data, args.seed, args.output)
-    run, signal, signal_ahmi = analyse("signal", data, args.seed, args.output)
-    print(f"\nBayes factor, signal over background: {bat.bayes_factor(signal, background)}")
-    print(f"The same from AHMI:                   {bat.bayes_factor(signal_ahmi, background_ahmi)}")
+    # Most of the time goes into compiling, which two threads do side by side.
+    with ThreadPoolExecutor() as pool:
+        background, signal = pool.map(lambda on: analyse(data, args.seed, signal=on), [False, True])
 
-    draw(run, data, args.output)
+    for name, fit in {"background": background, "signal": signal}.items():
+        print(f"\n=== The {name} model ===\n\n{fit.run.result.summary()}\n")
+        print(f"Evidence:  {fit.evidence}\nWith AHMI: {fit.ahmi}")
+        bat.bat_write(args.output / f"{name}.h5", fit.run, overwrite=True)
+
+    print("\n=== Signal over background ===\n")
+    print(f"Bayes factor: {bat.bayes_factor(signal.evidence, background.evidence)}")
+    print(f"With AHMI:    {bat.bayes_factor(signal.ahmi, background.ahmi)}")
+
+    draw(signal.run, data, args.output)
     print(f"\nSamples and figures are in {args.output}")
 
 

@@ -107,3 +107,12 @@ def test_a_given_mode_one_sample_and_no_name():
     )
     with pytest.raises(KeyError, match="Did you mean 'mu'"):
         chains(40).summary()["mu_"]
+
+
+def test_r_hat_of_long_chains_still_sees_a_shift():
+    chain = np.repeat([0, 1], 60_000)
+    x = np.random.default_rng(0).normal(size=len(chain)) + 0.5 * chain
+    samples = bat.DensitySampleVector(x, None, info={"chainid": chain})
+    whole = bat.bat_convergence(samples, bat.RankNormalizedRhatConvergence()).result.value
+    assert samples.summary()["v"].rhat == pytest.approx(whole, abs=0.004)
+    assert whole > 1.03

@@ -119,8 +119,7 @@ class Column:
 def draw_1d(ax: Axes, column: Column, fills: Fills, interval: str) -> float:
     """Returns the height of the highest bin."""
     edges = column.edges
-    counts = np.histogram(column.x, len(edges) - 1, (edges[0], edges[-1]), weights=column.weight)[0]
-    density = counts / column.weight.sum() / np.diff(edges)
+    density = column.marginal.histogram(edges) / np.diff(edges)
     half = column.step / 2
     for level, color in fills.items():
         for lower, upper in getattr(column.marginal, interval)(level):

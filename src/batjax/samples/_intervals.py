@@ -82,6 +82,11 @@ class Marginal:
         rows = np.searchsorted(self._below, p)
         return self.values[np.minimum(rows, len(self.values) - 1)]
 
+    def histogram(self, edges: Floats) -> Floats:
+        """The probability in each bin; the last one includes its upper edge."""
+        rows = np.searchsorted(self.values, np.append(edges[:-1], np.nextafter(edges[-1], np.inf)))
+        return np.diff(np.where(rows > 0, self._below[rows - 1], 0))
+
     def central(self, level: float) -> list[Interval]:
         lower, upper = self.quantile(0.5 + np.array([-0.5, 0.5]) * check_level(level)).tolist()
         return [(lower, upper)]

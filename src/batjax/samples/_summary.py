@@ -1,7 +1,6 @@
 """The numbers that describe a posterior, parameter by parameter."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +10,9 @@ from batjax.densities._layout import UNNAMED
 from batjax.densities._protocol import Point
 from batjax.densities._usercode import unknown_name
 from batjax.errors import ModelError
-from batjax.execution._workers import _available_cores
 from batjax.numerics import _weighted
 from batjax.samples import _tables
-from batjax.samples._convergence import chains_of, rank_rhat
+from batjax.samples._convergence import ChainRows, chains_of, rank_rhat
 from batjax.samples._ess import GeyerESS
 from batjax.samples._intervals import Interval, check_level
 from batjax.samples._marginal import BinnedModeEstimator
@@ -23,7 +21,8 @@ from batjax.samples._vector import DensitySampleVector, Origin
 
 _LOWEST_ESS = 100
 _HIGHEST_RHAT = 1.1
-_MOST_THREADS = 4
+# Ranking more rows of a chain than this costs much and tells nothing new.
+_RANKED_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,12 @@ def _doubts(rows: Mapping[str, ParameterSummary]) -> list[str]:
     return doubts
 
 
-@np.errstate(invalid="ignore", over="ignore")
+def _rhat(samples: DensitySampleVector) -> float:
+    chains = chains_of(samples)
+    stride = max(1, min(len(chain.x) for chain in chains) // _RANKED_ROWS)
+    return rank_rhat([ChainRows(x[::stride], weight[::stride]) for x, weight in chains])[0]
+
+
 def _row(
     samples: DensitySampleVector, levels: Sequence[float], limits: Sequence[float], mode: float
 ) -> ParameterSummary:
@@ -132,7 +136,7 @@ def _row(
     moves = finite and len(marginal.values) > 1
     std = float(np.sqrt(_weighted.var(x, weight)))
     ess = float(GeyerESS()._sizes(samples)[0]) if moves else np.nan
-    rhat = rank_rhat(chains_of(samples))[0] if moves and "chainid" in samples.info else np.nan
+    rhat = _rhat(samples) if moves and "chainid" in samples.info else np.nan
     peak = BinnedModeEstimator()._mode(*marginal.rows) if finite else np.nan
     shares = [0.5, *(p for level in limits for p in (1 - level, level))]
     quantiles = _weighted.quantile(marginal.values, shares, marginal.mass)
@@ -172,10 +176,7 @@ def summarize(
 
     entries = zip(layout.names, layout.shapes, strict=True)
     names, indices = zip(*((n, i) for n, shape in entries for i in np.ndindex(shape)), strict=True)
-    # NumPy sorts without the interpreter's lock, which pays on long columns.
-    threads = min(_MOST_THREADS, _available_cores()) if nsamples > 50_000 else 1
-    with ThreadPoolExecutor(threads) as pool:
-        rows = dict(zip(layout.labels, pool.map(row, layout.labels, names, indices), strict=True))
+    rows = dict(zip(layout.labels, map(row, layout.labels, names, indices), strict=True))
     nchains = len(samples._chain_rows()[1]) if "chainid" in samples.info else None
     warnings = (*origin.warnings, *_doubts(rows))
     return Summary(
