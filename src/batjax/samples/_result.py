@@ -28,10 +28,14 @@ class Result:
     samples: DensitySampleVector | None = field(default=None, repr=False)
 
 
+# These read samples as points of the density.
+_POINT_VERBS = ("bat_findmode", "bat_integrate", "bat_transform", "bat_initval")
+
+
 class Target:
     """The target of a verb as an algorithm sees it: a density, samples, or both."""
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: Any, verb: str | None = None) -> None:
         self.earlier: Result | None = target if isinstance(target, Result) else None
         # The density as the user gave it, before conversion.
         self.source: Any = target
@@ -42,6 +46,17 @@ class Target:
             self._samples = held if isinstance(held, DensitySampleVector) else target.samples
         elif isinstance(target, DensitySampleVector):
             self.source, self._samples = None, target
+        # Samples that hold only functions of the parameters, as a program's output does.
+        self._outputs: DensitySampleVector | None = None
+        if verb in _POINT_VERBS and self._samples is not None and self._samples._is_derived:
+            if self.source is None and verb == "bat_integrate":
+                raise ModelError(
+                    "These samples hold only quantities derived from the parameters, so they "
+                    "cannot be integrated. Pass the whole Result of bat_sample."
+                )
+            if self.earlier is not None and self.source is not None:
+                self._outputs, points = self._samples, self.earlier.samples
+                self._samples = None if points is None or points._is_derived else points
 
     @property
     def has_density(self) -> bool:
@@ -59,6 +74,10 @@ class Target:
                 "the whole Result of bat_sample instead of its .result."
             )
         return as_density(self.source)
+
+    @property
+    def _was_converted(self) -> bool:
+        return "density" in vars(self)
 
     @property
     def samples(self) -> DensitySampleVector:

@@ -243,6 +243,10 @@ class DensitySampleVector:
         size = GeyerESS()._sizes(DensitySampleVector(distance, None, self.weight, self.info))[0]
         return Marginal(x, self.weight, size)
 
+    @property
+    def _is_derived(self) -> bool:
+        return self._entries.keys() <= set(self._origin.derived)
+
     def _with_origin(self, origin: Origin) -> "DensitySampleVector":
         other = copy.copy(self)
         other._origin = origin

@@ -63,4 +63,4 @@ def bat_default(verb: Callable[..., Any], target: Any) -> Any:
     name = getattr(verb, "__name__", None)
     if name not in _DEFAULTS:
         raise TypeError(f"bat_default needs one of the verbs {list(_DEFAULTS)}, got {verb!r}.")
-    return default_algorithm(name, Target(target))
+    return default_algorithm(name, Target(target, name))

@@ -38,7 +38,7 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
         known = tuple(dict.fromkeys([*origin.warnings, *messages]))
         origin = replace(origin, algorithm=algorithm, seed=context._seed, warnings=known)
         samples = samples._with_origin(origin)
-    return Result(
+    result = Result(
         samples if isinstance(value, DensitySampleVector) else value,
         algorithm,
         context._seed,
@@ -46,10 +46,13 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
         density=target.source if outcome.density is None else outcome.density,
         samples=target._samples if samples is None else samples,
     )
+    # A target such as a program may report other things than the points of its density.
+    present = getattr(target.source, "_present", None)
+    return present(result, target) if present else result
 
 
 def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
-    target = Target(given)
+    target = Target(given, verb)
     algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
     method = _method(verb, algorithm)
     context = Context(verb, algorithm=algorithm, **options)

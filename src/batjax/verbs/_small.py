@@ -23,7 +23,7 @@ from batjax.verbs._main import bat_sample
 
 
 def _prepare(verb: str, given: Any, algorithm: Any, kind: type) -> tuple[Target, Any]:
-    target = Target(given)
+    target = Target(given, verb)
     default = default_algorithm(verb, target)
     if algorithm is not None and not isinstance(algorithm, kind):
         raise TypeError(f"{verb} needs an algorithm such as {default!r}, got {algorithm!r}.")
