@@ -1,0 +1,108 @@
+"""A program of fixed structure as a posterior density over its named draws."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batjax.densities import NamedTupleDist, PosteriorDensity
+from batjax.densities._layout import Layout
+from batjax.densities._prior import _describe
+from batjax.densities._protocol import Point
+from batjax.distributions import Distribution
+from batjax.errors import ModelError
+from batjax.numerics._dispatch import is_traced
+from batjax.numerics._staging import stage
+from batjax.ppl._language import Mode
+from batjax.ppl._outputs import Draws
+from batjax.ppl._tape import trace
+from batjax.ppl._tracing import Traced, Untraceable, stacked
+from batjax.samples import DensitySampleVector
+
+
+class _Walk(Traced):
+    def __init__(self, program: Any, mode: Mode, choose: Callable[[str, Any], Any]) -> None:
+        super().__init__(program, mode)
+        self._choose = choose
+        self.log_likelihood: Any = 0.0
+
+    def choose(self, name: str, d: Distribution) -> Any:
+        value = jnp.asarray(self._choose(name, d))
+        return value.astype(int) if d.support.integer else value
+
+    def weigh(self, log_weight: Any, source: Any) -> None:
+        total = self.log_likelihood
+        self.log_likelihood = jnp.where(total == -jnp.inf, total, total + log_weight)
+
+
+class _ProgramPrior(NamedTupleDist):
+    """One pass of the program visits every level, where a dict prior has a function for each."""
+
+    def __init__(self, program: Any) -> None:
+        self._program, self._entries = program, {}
+
+        def describe(root: jax.Array) -> None:
+            def choose(name: str, d: Distribution) -> Any:
+                source, parents = (program, tuple(self._entries)) if is_traced(d) else (d, None)
+                self._entries[name] = _describe(name, source, parents, d)
+                return jnp.broadcast_to(root, d.shape)
+
+            _Walk(program, "prior", choose).call()
+
+        jax.eval_shape(describe, 0.0)
+        if not self._entries:
+            raise ModelError("The program draws nothing, so it has no density.")
+        entries = self._entries.items()
+        self._layout = Layout.of({name: entry.shape for name, entry in entries})
+        self._normal_layout = Layout.of({name: entry.normal_shape for name, entry in entries})
+
+    def _walk(self, choose: Callable[[str, Distribution], Any]) -> Point:
+        walk = _Walk(self._program, "prior", choose)
+        walk.call()
+        return walk.values
+
+    def __repr__(self) -> str:
+        return f"<prior of {self._program!r}>"
+
+
+def density_of(program: Any) -> PosteriorDensity:
+    try:
+        trace(program)
+    except Untraceable as reason:
+        raise ModelError(
+            f"This needs a density of fixed structure, but the program has none, because {reason}\n"
+            "Use an algorithm of batjax.ppl, such as SingleSiteMH(), or write it in jax.numpy, "
+            "with jnp.where for a branch."
+        ) from None
+
+    def log_likelihood(p: Point) -> Any:
+        walk = _Walk(program, "posterior", lambda name, d: p[name])
+        walk.call()
+        return walk.log_likelihood
+
+    return PosteriorDensity(log_likelihood, _ProgramPrior(program))
+
+
+def outputs_at(program: Any, draws: DensitySampleVector) -> DensitySampleVector:
+    """The samples of the program's output, from those of its draws."""
+    names, blanks = list(draws.v), []
+
+    def output(_: Any, *values: Any) -> list[Any]:
+        point = dict(zip(names, values, strict=True))
+        blanks.append(entries := _Walk(program, "prior", lambda name, d: point[name]).entries())
+        return jax.tree.map(jnp.asarray, list(entries.values()))
+
+    function = stage(output, (), *(column[0] for column in draws.v.values()))
+    if type(blanks[0]) is Draws:
+        return draws
+    v = stacked(dict(zip(blanks[0], function.map(*draws.v.values()), strict=True)))
+    periodic = {
+        name: turn
+        for name, turn in draws._origin.periodic.items()
+        if name in v and np.array_equal(v[name], draws.v[name])
+    }
+    origin = replace(draws._origin, periodic=periodic, derived=tuple(v))
+    return DensitySampleVector(v, draws.logd, draws.weight, draws.info)._with_origin(origin)

@@ -1,0 +1,55 @@
+"""Independent executions from the prior: as they come, or weighted by their likelihood."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from batjax.execution import Context
+from batjax.numerics._weighted import kish_size
+from batjax.ppl._algorithm import EvidenceSampler, Inference, ProgramSampler, mean_weight, relative
+from batjax.ppl._engine import Engine, never_possible
+from batjax.ppl._language import Mode
+from batjax.ppl._noise import Noise
+from batjax.samples import Target
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForwardSampling(ProgramSampler):
+    """`nsamples` executions that ignore every observation, condition and score: the prior.
+
+    With `predictive`, each `observe` simulates data in the shape of its value, and the samples
+    hold them under "observed", in the order of the statements if there are several.
+    """
+
+    predictive: bool = False
+
+    @property
+    def _mode(self) -> Mode:
+        return "predictive" if self.predictive else "prior"
+
+    def _infer(self, engine: Engine, target: Target, context: Context) -> Inference:
+        batch = engine.collect(self.nsamples, Noise(context._stream.at("forward")), context)
+        return Inference(batch.samples(), self.nsamples)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LikelihoodWeighting(EvidenceSampler):
+    """`nsamples` executions from the prior, weighted by their likelihood.
+
+    Those of zero weight are left out. The mean weight is the evidence.
+    """
+
+    _remedy: ClassVar[str] = (
+        "The prior rarely reaches the posterior: raise nsamples, or use SingleSiteMH() or "
+        "ParticleFilter()."
+    )
+
+    def _infer(self, engine: Engine, target: Target, context: Context) -> Inference:
+        batch = engine.collect(self.nsamples, Noise(context._stream.at("weighting")), context)
+        possible = batch[batch.log_likelihood > -np.inf]
+        if not len(possible):
+            raise never_possible(len(batch))
+        weight = relative(possible.log_likelihood)
+        evidence, doubt = mean_weight(batch.log_likelihood)
+        return Inference(possible.samples(weight), kish_size(weight), evidence, doubt)
