@@ -33,6 +33,8 @@ with jax.transfer_guard("disallow"):
         run = bat.bat_sample(posterior, bat.MCMCSampling(kernel, target_ess=1000), seed=1)
         assert_moments(run.result, moments)
     evidence = bat.bat_integrate(posterior, bat.TemperedSMC(nsamples=600), seed=1).result
+key = jax.random.key(1, impl="philox4x32")
+assert jax.random.key_data(jax.random.fold_in(key, 3)).tolist() == [1175071846, 105182732]
 exact = -1 - 0.5 * np.log(4 * np.pi) - 0.5 * np.log(2.02 * np.pi)
 assert abs(evidence.log_value - exact) < 4 * evidence.log_error
 assert spans == {"advance": 4, "_sweep_groups": 4}, spans

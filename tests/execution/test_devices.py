@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -16,7 +17,8 @@ from batjax.sampling import _engine, _sizing, _slice_moves
 from tests.checks import assert_moments
 from tests.models import normal_model
 
-POSTERIOR = normal_model(a=(2.0, 1.0), b=(0.0, 0.1))
+# Each test makes its own model, since JAX remembers the precision of an array that it has seen.
+model = partial(normal_model, a=(2.0, 1.0), b=(0.0, 0.1))
 MOMENTS = {"a": (1, 0.5**0.5), "b": (0, 101**-0.5)}
 KERNELS = [bat.MetropolisHastings(), bat.LockstepHMC(), bat.HamiltonianMC()]
 
@@ -60,7 +62,7 @@ def lowered_for_cuda(monkeypatch):
 )
 def test_samplers_work_in_float32_with_no_implicit_transfer(algorithm, lowered_for_cuda):
     with jax.enable_x64(False), jax.transfer_guard("disallow"):
-        samples = bat.bat_sample(POSTERIOR, algorithm, seed=1).result
+        samples = bat.bat_sample(model(), algorithm, seed=1).result
     assert samples.v["a"].dtype == np.float32
     assert_moments(samples, MOMENTS)
     assert {"advance", "_sweep_groups"} & lowered_for_cuda.keys()
@@ -68,7 +70,7 @@ def test_samplers_work_in_float32_with_no_implicit_transfer(algorithm, lowered_f
 
 def test_the_optimiser_lowers_too(lowered_for_cuda):
     with jax.transfer_guard("disallow"):
-        assert bat.bat_findmode(POSTERIOR, seed=1).result["a"] == pytest.approx(1)
+        assert bat.bat_findmode(model(), seed=1).result["a"] == pytest.approx(1)
     assert "_descend" in lowered_for_cuda
 
 
@@ -81,6 +83,6 @@ def test_a_log_density_too_large_for_float32_draws_a_warning():
 
 def test_an_accelerator_gets_one_wide_group(monkeypatch):
     monkeypatch.setattr(_sizing, "on_accelerator", lambda: True)
-    target = Space(POSTERIOR, bat.PriorToGaussian()).value_and_gradient
+    target = Space(model(), bat.PriorToGaussian()).value_and_gradient
     nchains = _sizing.default_nchains(KERNELS[1], target, 100_000)
     assert _sizing.group_width(KERNELS[1], target, nchains) == nchains == 1024
