@@ -1,6 +1,7 @@
 import os
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -70,6 +71,14 @@ def test_spectrum_fit(run):
         assert abs(mean - truth) < 3 * sd < truth
     assert 0.05 < float(re.search(r"p-value: (\S+)", text)[1]) < 0.95
     assert Path("output/spectrum_fit.png").exists()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_external_c(run):
+    mean, sd = map(
+        float, re.search(r"^lifetime +(\S+) +(\S+)", run("external_c.py"), re.M).groups()
+    )
+    assert abs(mean - 2.197) < 3 * sd < 1
 
 
 def test_upper_limit(run):

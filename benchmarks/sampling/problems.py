@@ -60,10 +60,14 @@ def signal_search_numpy(x, d):
         return -np.inf
     log_B = np.log(B)
     log_prior = -(0.5 * ((log_B - np.log(m_B)) / sigma_B + sigma_B / 2) ** 2 + log_B).sum()
+    return log_prior - 5 * np.log(sigma_B) + signal_search_log_likelihood(S, lam, B, d)
+
+
+def signal_search_log_likelihood(S, lam, B, d):
     background, signal = d["exposure"] * B, d["exposure"] * d["efficiency"] * S
     peak = np.exp(-0.5 * ((d["E"] - 100) / 2) ** 2) / (2 * np.sqrt(2 * np.pi))
     rate = background[d["detector"]] * np.exp(-d["E"] / lam) / lam + signal[d["detector"]] * peak
-    return log_prior - 5 * np.log(sigma_B) + np.log(rate).sum() - (background + signal).sum()
+    return np.log(rate).sum() - (background + signal).sum()
 
 
 def template_expectation(xp, d, mu, theta):

@@ -1,0 +1,137 @@
+"""What batjax costs around the sampling itself, and its mode search and outside code beside peers.
+
+GROUP=peers ./run python -m benchmarks.overheads [PART ...]
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+import batjax as bat
+from benchmarks.sampling import batjax_models, engines, measure, problems
+from tests import models
+from tests.checks import compilations
+
+
+def timed(function, *args, **options):
+    began = time.perf_counter()
+    result = function(*args, **options)
+    return time.perf_counter() - began, result
+
+
+def sample(posterior, checkpoint=None, **settings):
+    algorithm = bat.MCMCSampling(**settings)
+    return bat.bat_sample(posterior, algorithm, seed=1, progress=False, checkpoint=checkpoint)
+
+
+def importing():
+    code = (
+        "import jax, time; t = time.perf_counter(); import batjax; print(time.perf_counter() - t)"
+    )
+    seconds = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    print(f"import batjax, after jax: {np.median(seconds):.2f} s")
+
+
+def refit():
+    posterior = models.signal_search()
+    first, _ = timed(sample, posterior, target_ess=10_000)
+    other = posterior.with_data(posterior.data | {"E": posterior.data["E"] * 0.99})
+    with compilations() as compiled:
+        second, _ = timed(sample, other, target_ess=10_000)
+    print(f"Refit to new data: {second:.1f} s after {first:.1f} s, {len(compiled)} compilations")
+
+
+def steps():
+    posterior = models.signal_search()
+    sample(posterior, nchains=32, nsteps=1000)
+    short, long = (timed(sample, posterior, nchains=32, nsteps=n)[0] for n in (3000, 30_000))
+    tracemalloc.start()
+    samples = sample(posterior, nchains=32, nsteps=10_000).result
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    kept = sum(
+        x.nbytes
+        for x in (*samples.v.values(), *samples.info.values(), samples.logd, samples.weight)
+    )
+    print(
+        f"Ten times the steps: {long / short:.1f} times the time; peak memory {peak / kept:.1f} times the samples"
+    )
+
+
+def events():
+    seconds = []
+    for count in (10_000, 100_000):
+        posterior = bat.PosteriorDensity(*batjax_models.unbinned(problems.unbinned_data(count)))
+        seconds.append(timed(sample, posterior, target_ess=1000)[0])
+    print(f"Ten times the events: {seconds[1] / seconds[0]:.1f} times the time")
+
+
+def checkpoints():
+    posterior = models.signal_search()
+    sample(posterior, nchains=32, nsteps=1000)
+    with tempfile.TemporaryDirectory() as folder:
+        for nsteps in (3000, 15_000):
+            paths = [path for i in range(3) for path in (None, Path(folder, f"{nsteps}-{i}"))]
+            seconds = [
+                timed(sample, posterior, path, nchains=32, nsteps=nsteps)[0] for path in paths
+            ]
+            plain, saved = min(seconds[::2]), min(seconds[1::2])
+            print(
+                f"Checkpoint at {nsteps} steps: {saved / plain - 1:+.1%} on {plain:.1f} s, compiled"
+            )
+
+
+def findmode():
+    from iminuit import Minuit
+
+    mass, ranges = problems.unbinned_data()["mass"], problems.UNBINNED_RANGES
+
+    def minuit():
+        fit = Minuit(
+            lambda x: -problems.unbinned_log_likelihood(np, mass, *x),
+            np.mean(list(ranges.values()), axis=1),
+        )
+        fit.errordef, fit.limits = 0.5, list(ranges.values())
+        return fit.migrad().hesse()
+
+    posterior = batjax_models.posterior("unbinned")
+    peer, fit = timed(minuit)
+    (first, found), (again, _) = (
+        timed(bat.bat_findmode, posterior, seed=1, progress=False) for _ in range(2)
+    )
+    np.testing.assert_allclose(list(found.result.values()), fit.values, rtol=1e-3)
+    np.testing.assert_allclose(list(found.info["std"].values()), fit.errors, rtol=0.02)
+    print(
+        f"Mode of 100,000 events: {first:.1f} s, {again:.1f} s once compiled; iminuit {peer:.1f} s"
+    )
+
+
+def outside_code():
+    data, reference = problems.load("signal_search"), problems.reference_moments("signal_search")
+
+    def log_likelihood(p):
+        return problems.signal_search_log_likelihood(p["S"], p["lam"], p["B"], data)
+
+    posterior = bat.PosteriorDensity(
+        bat.ExternalLikelihood(log_likelihood), models.signal_search().prior
+    )
+    seconds, run = timed(sample, posterior, target_ess=2000)
+    ours = {**run.result.v, "chainid": run.result.info["chainid"], "weight": run.result.weight}
+    peer_seconds, (theirs, _) = timed(engines.emcee, "signal_search", 12_000, 1)
+    for name, columns, spent in (("batjax MH", ours, seconds), ("emcee", theirs, peer_seconds)):
+        ess, right = measure.judge(columns, reference)
+        print(
+            f"NumPy likelihood, {name}: {ess / spent:.0f} ESS/s{'' if right else ', wrong moments'}"
+        )
+
+
+if __name__ == "__main__":
+    parts = [importing, refit, steps, events, checkpoints, findmode, outside_code]
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()
