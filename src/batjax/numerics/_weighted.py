@@ -57,7 +57,7 @@ def quantile(x: ArrayLike, q: ArrayLike, weight: ArrayLike | None = None) -> Flo
     """The inverse of the empirical cdf, averaged across a flat stretch; the axes of `q` lead."""
     levels = np.asarray(q, float)
     if not np.all((levels >= 0) & (levels <= 1)):
-        raise ValueError(f"A quantile level lies between 0 and 1, got {q}.")
+        raise ValueError(f"A quantile level lies between 0 and 1, got {q!r}.")
     values, w = _weighted_rows(x, weight)
     rounding = 4 * np.finfo(float).eps * np.sqrt(len(w))
     columns = []
