@@ -59,7 +59,8 @@ def steps():
         for x in (*samples.v.values(), *samples.info.values(), samples.logd, samples.weight)
     )
     print(
-        f"Ten times the steps: {long / short:.1f} times the time; peak memory {peak / kept:.1f} times the samples"
+        f"Ten times the steps: {long / short:.1f} times the time; "
+        f"peak memory {peak / kept:.1f} times the samples"
     )
 
 

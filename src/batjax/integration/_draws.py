@@ -105,13 +105,14 @@ def transformed_draws(samples: DensitySampleVector, integrand: Integrand) -> Dra
 
 
 def bare_draws(samples: DensitySampleVector, algorithm: Any) -> Draws:
-    """The numbers that vary, in the user's space."""
+    """The numbers that vary, in the user's space, without those that `derive` added."""
     if not np.isfinite(samples.logd[samples.weight > 0]).all():
         raise ModelError(
             "Integrating samples needs a finite log-density in logd for each of them, but "
             f"{np.sum(~np.isfinite(samples.logd))} of {len(samples)} have none."
         )
     layout = samples._layout
+    layout = layout.select([name for name in layout.names if name not in samples._origin.derived])
     x = layout.flatten(samples.v)
     if not np.isfinite(x).all():
         label = layout.labels[np.argmin(np.isfinite(x).all(axis=0))]

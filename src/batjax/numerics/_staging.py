@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from batjax.numerics._compiling import QuickJit
 from batjax.numerics._devices import device_count, on_accelerator, on_each_device, place
 from batjax.numerics._graph import Graph
 
@@ -91,7 +92,7 @@ class Staged:
 jax.tree_util.register_dataclass(Staged, ["fixed"], ["graph", "output_tree"])
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(QuickJit, static_argnums=0)
 def _apply_to_rows(ndevices: int, function: Staged, arrays: list[jax.Array]) -> Any:
     def apply(function: Staged, arrays: list[jax.Array]) -> Any:
         return jax.vmap(function.bind())(*arrays)

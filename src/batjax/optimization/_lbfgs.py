@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batjax.numerics._compiling import QuickJit
 from batjax.numerics._settings import require_count
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.optimization._objective import Objective
 from batjax.optimization._search import LocalSearch
 
 
-@jax.jit
+@QuickJit
 def _descend(
     function: Staged, origin: jax.Array, frame: jax.Array, maxiters: jax.Array
 ) -> tuple[jax.Array, jax.Array]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from batjax.numerics._compiling import QuickJit
 from batjax.numerics._devices import on_each_device
 from batjax.numerics._staging import Staged
 from batjax.numerics._streams import as_key
@@ -35,7 +36,7 @@ class Controls(NamedTuple):
     probing: Any = 0
 
 
-@partial(jax.jit, static_argnames=("kernel", "ndim", "rows", "ndevices"))
+@partial(QuickJit, static_argnames=("kernel", "ndim", "rows", "ndevices"))
 def draw_noise(
     kernel: Kernel, ndim: int, rows: int, keys: jax.Array, offset: jax.Array, ndevices: int = 1
 ) -> Any:
@@ -64,7 +65,7 @@ def _fault(kernel: Kernel, step: Step, origin: jax.Array, reach: jax.Array) -> j
     return jnp.where(step.divergent | overshot, Fault.DIVERGENCE.value, fault)
 
 
-@partial(jax.jit, static_argnames=("kernel", "ndevices"))
+@partial(QuickJit, static_argnames=("kernel", "ndevices"))
 def advance(
     kernel: Kernel,
     target: Staged,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.densities._space import Space
-from batjax.numerics._compiling import quick_jit
+from batjax.numerics._compiling import QuickJit
 from batjax.numerics._devices import on_accelerator, on_each_device, place
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.numerics._streams import Stream, as_key
@@ -89,7 +89,7 @@ def _sweep_group(
     return jax.lax.fori_loop(0, nsweeps * ndim, advance, start)
 
 
-@quick_jit
+@QuickJit
 def _sweep_groups(likelihood: Staged, stacked: Any) -> Any:
     """One group for each device, along the leading axis."""
 
