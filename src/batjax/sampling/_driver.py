@@ -65,7 +65,10 @@ class Driver:
 
     def run(self, deadline: float, *, tentative: bool, fallback: bool = False) -> Outcome:
         """A `tentative` run gives up early if another kernel, the `fallback`, should take over."""
+        began = time.monotonic()
         self._prepare(fallback=fallback)
+        # Compilation cannot be cut short, and a limit that it used up would leave no samples.
+        deadline += time.monotonic() - began
         if self._engine.space.has_seams:
             self._turn_seams(deadline)
         burnin = self._start("burn-in", picky=tentative)

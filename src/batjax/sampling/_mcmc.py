@@ -38,7 +38,7 @@ class MCMCSampling:
     After burn-in each of `nchains` chains takes `nsteps` steps, of which every `thin`-th is kept.
     With `target_ess`, sampling goes on until the mean and the variance of every parameter have
     that effective sample size, and `nsteps` is only a limit. With neither, the target is 10,000,
-    or 2,000 for a costly density. `max_time` limits the whole run, in seconds. With
+    or 2,000 for a costly density. `max_time` limits the run after compiling, in seconds. With
     `storage`, a new folder, the samples are streamed to it and come back as memory maps.
 
     `init` is a start, a list of starts, or an `MCMCInit`. `convergence` judges burn-in and the
