@@ -37,6 +37,11 @@ def test_a_hierarchical_prior_has_two_derivatives(name):
     check_derivatives(CONTINUOUS[name][0], ["from_normal"], order=2)
 
 
+def test_a_power_law_prior_has_a_finite_slope_far_out():
+    x, slope = quick_jit(jax.value_and_grad(dist.Levy().from_normal))(25.0)
+    assert_allclose(slope / x, 2 * 25.04, rtol=1e-4)
+
+
 def test_a_root_has_a_derivative_in_a_traced_shape():
     check_derivatives(CONTINUOUS["Gamma"][0], ["from_normal"])
 

@@ -221,7 +221,11 @@ class Levy(Scaled):
         return half_normal_tails(1 / xp.sqrt(self._standardise(x)))[::-1]
 
     def _invert(self, log_p: Array, log_q: Array) -> Array:
-        return self._rescale(xp.exp(-2 * xp.log(half_normal_score(log_q, log_p))))
+        # Far out |Z| is proportional to the tail; through |Z| itself the gradient would overflow.
+        far = log_q < -40
+        size = half_normal_score(xp.where(far, -1.0, log_q), xp.where(far, -1.0, log_p))
+        log_size = xp.where(far, log_q - math.log(_HALF_MEAN), xp.log(size))
+        return self._rescale(xp.exp(-2 * log_size))
 
     def _moments(self) -> Moments:
         return np.inf, np.inf, np.nan, np.nan

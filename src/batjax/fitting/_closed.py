@@ -208,6 +208,7 @@ _RULES = {
     dist.Pareto: Rule(_pareto),
     dist.VonMises: Rule(_von_mises),
     dist.Uniform: Rule(_range),
+    dist.CircularUniform: Rule(_range),
     dist.LogUniform: Rule(_range),
     dist.DiscreteUniform: Rule(_range),
     dist.Dirac: Rule(_single("value", lambda x, w, v, p: x[0])),

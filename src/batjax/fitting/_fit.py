@@ -133,7 +133,8 @@ def built(
     except ModelError as error:
         raise ModelError(
             f"No {name} can be fitted to these {len(x)} observations. {error} Check the fixed "
-            "values; if the data has no spread, fix that parameter or give it a prior."
+            "values. If the data has no spread, or touches the edge of the support, fix that "
+            "parameter or give it a prior."
         ) from None
     if d.batch_shape not in ((), (len(x),)):
         raise ModelError(
