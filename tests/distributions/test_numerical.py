@@ -102,7 +102,7 @@ def test_a_multivariate_one_brings_its_own_transform():
 
     x = np.asarray(Shifted().iid(4).sample(philox(1), (500,)))
     assert x.shape == (500, 4, 2)
-    assert stats.kstest(x.ravel(), "norm", (3, 1)).pvalue > 1e-3
+    assert stats.kstest(x.ravel() - 3, "norm").pvalue > 1e-3
     with pytest.raises(ModelError, match="from samples"):
         Shifted().mean()
 
