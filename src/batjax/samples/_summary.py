@@ -1,7 +1,7 @@
 """The numbers that describe a posterior, parameter by parameter."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -172,7 +172,10 @@ def summarize(
         single = DensitySampleVector(x, samples.logd, samples.weight, samples.info)
         if name in origin.periodic:
             single._origin = Origin(periodic={UNNAMED: origin.periodic[name]})
-        return _row(single, two_sided, one_sided, modes[label])
+        found = _row(single, two_sided, one_sided, modes[label])
+        # The weights of an enumeration are probabilities, with no Monte Carlo error.
+        is_exact = getattr(origin.algorithm, "_is_exact", False) and not np.isnan(found.ess)
+        return replace(found, ess=np.inf, mcse=0.0) if is_exact else found
 
     entries = zip(layout.names, layout.shapes, strict=True)
     names, indices = zip(*((n, i) for n, shape in entries for i in np.ndindex(shape)), strict=True)
