@@ -52,6 +52,8 @@ def test_enumeration_is_exact():
     result = run(CASES["sprinkler"].program, ppl.Enumeration())
     assert result.result.mean()["value"] == pytest.approx(0.60066 / 0.69606, abs=1e-12)
     assert bat.bat_integrate(result).result.value == pytest.approx(0.69606, abs=1e-12)
+    assert result.result.summary()["value"].mcse == 0
+    assert "Warning" not in str(result.result.summary())
     joint = {
         states: math.prod(
             (0.7 if state == before else 0.3) * (0.1 if state else 0.9)

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from batjax.execution import Context
-from batjax.ppl._algorithm import EvidenceSampler, Inference, effective_size, mean_weight, relative
+from batjax.ppl._algorithm import EvidenceSampler, Inference, effective_size, mean_weight
 from batjax.ppl._engine import Engine, never_possible
-from batjax.ppl._filter import default_runs
+from batjax.ppl._filter import default_runs, run_shares
 from batjax.ppl._noise import Noise
 from batjax.ppl._outputs import Batch, columns_of
 from batjax.samples import DensitySampleVector, Target
@@ -58,9 +58,7 @@ class _Record:
 def _appended(first: DensitySampleVector, second: DensitySampleVector) -> DensitySampleVector:
     rows = [part._point(row) for part in (first, second) for row in range(len(part))]
     info = {name: np.append(first.info[name], second.info[name]) for name in second.info}
-    joined = DensitySampleVector(
-        columns_of(rows), np.append(first.logd, second.logd), relative(info["log_weight"]), info
-    )
+    joined = DensitySampleVector(columns_of(rows), np.append(first.logd, second.logd), None, info)
     return joined._with_origin(second._origin)
 
 
@@ -83,19 +81,24 @@ class ParticleCascade(EvidenceSampler):
             record = _Record(math.ceil(self.nsamples / default_runs(self.nsamples)))
         # Another stream than the earlier waves had, even with their seed.
         noise = Noise(context._stream.at("cascade", len(record.finished)))
-        waves, count = [], math.ceil(self.nsamples / record.wave_size)
+        batches, log_weights, runs = [], [], []
+        count = math.ceil(self.nsamples / record.wave_size)
         for wave in range(count):
-            waves.append(record.run_wave(engine, noise))
+            if arrivals := record.run_wave(engine, noise):
+                batches.append(arrivals[0])
+                log_weights.append(arrivals[1])
+                runs += [len(record.finished) - 1] * len(arrivals[1])
             context.progress("waves", wave + 1, count)
         samples = Target(earlier).samples if state else None
-        if arrivals := [wave for wave in waves if wave is not None]:
-            log_weight = np.concatenate([log_weight for _, log_weight in arrivals])
-            batch = Batch.join([batch for batch, _ in arrivals])
-            new = batch.samples(relative(log_weight), log_weight=log_weight)
+        if batches:
+            new = Batch.join(batches).samples(log_weight=np.concatenate(log_weights), run=runs)
             samples = new if samples is None else _appended(samples, new)
         if samples is None:
             raise never_possible(self.nsamples)
         estimates = np.array(record.finished) - math.log(record.wave_size)
         evidence, doubt = mean_weight(estimates, max(min(len(estimates), 30) / 3, 1.2))
+        samples, run = samples[:], samples.info["run"]
+        within_wave = np.exp(samples.info["log_weight"] - np.array(record.finished)[run])
+        samples.weight = within_wave * run_shares(estimates, doubt)[run]
         info = {"cascade": vars(record), "launched": record.wave_size * len(estimates)}
         return Inference(samples, effective_size(samples), evidence, doubt, info)

@@ -31,6 +31,16 @@ def _contents(cell: CellType) -> list[Any]:
         return []
 
 
+def _is_long_series(items: list[Any]) -> bool:
+    """Whether it holds only Python numbers; `sum` finds that out far sooner than their types do."""
+    if len(items) < 100 or type(items[-1]) not in (bool, int, float):
+        return False
+    try:
+        return type(sum(items)) in (int, float)
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
 def _global_names(code: CodeType) -> set[str]:
     nested = (constant for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*map(_global_names, nested))
@@ -83,7 +93,7 @@ class Copier:
             return cell
         if kind is list:
             items = self._note(value, value.copy(), made)
-            if not self._atomic.issuperset(map(type, value)):
+            if not (_is_long_series(value) or self._atomic.issuperset(map(type, value))):
                 items[:] = [self.copy(item, made) for item in value]
             return items
         if kind is tuple:
@@ -141,7 +151,8 @@ class Copier:
                 return value
         if not isinstance(recipe, tuple):
             raise Uncopyable(f"it holds a {type(value).__name__}, which cannot be copied")
-        make, arguments, state, items, entries = (*recipe, None, None, None)[:5]
+        parts: tuple[Any, ...] = (*recipe, None, None, None)
+        make, arguments, state, items, entries = parts[:5]
         new = self._note(value, make(*(self.copy(part, made) for part in arguments)), made)
         if state is not None:
             state = self.copy(state, made)

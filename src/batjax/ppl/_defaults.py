@@ -15,7 +15,7 @@ from batjax.ppl._filter import ParticleFilter
 from batjax.ppl._noise import Noise
 from batjax.ppl._particles import Ahead
 from batjax.ppl._single_site import SingleSiteMH
-from batjax.ppl._tape import trace
+from batjax.ppl._tape import LONG, trace
 from batjax.ppl._tracing import Untraceable
 from batjax.ppl._weighting import LikelihoodWeighting
 from batjax.samples import Target
@@ -31,7 +31,7 @@ _SEQUENTIAL = 10
 def _kind(program: Any) -> str:
     """A continuous density is "smooth", or "walled" if it has conditions; the rest is "other"."""
     try:
-        tape = trace(program, longest=SingleSiteMH._longest)
+        tape = trace(program, longest=LONG)
     except Untraceable:
         return "other"
     if tape.is_discrete or not tape.ndim:
@@ -49,7 +49,8 @@ def _is_small(program: Any) -> bool:
 
 
 def _by_trial(program: Any, verb: str) -> Any:
-    noise, weights = Noise(Stream.from_seed(0)), []
+    noise = Noise(Stream.from_seed(0))
+    weights: list[float] = []
     statements = alternations = 0
     while len(weights) < _TRIAL_RUNS and statements < _TRIAL_STATEMENTS:
         run = Ahead(program, noise, []).finish()

@@ -57,7 +57,7 @@ class _ProgramPrior(NamedTupleDist):
             raise ModelError("The program draws nothing, so it has no density.")
         entries = self._entries.items()
         self._layout = Layout.of({name: entry.shape for name, entry in entries})
-        self._normal_layout = Layout.of({name: entry.normal_shape for name, entry in entries})
+        self._normal_layout = Layout.of({name: entry.normal_shape or () for name, entry in entries})
 
     def _walk(self, choose: Callable[[str, Distribution], Any]) -> Point:
         walk = _Walk(self._program, "prior", choose)

@@ -19,8 +19,8 @@ from batjax.samples import Evidence, Result, Target
 
 # Each path runs from the start, so an unbounded loop must be cut off early.
 _DEEPEST = 500
-# After this many paths, the share of the tree that they cover predicts its size.
-_ENOUGH_TO_PREDICT, _MARGIN = 4000, 30
+# This many times along the way, the share of the tree that is covered predicts its size.
+_PREDICTIONS, _MARGIN = 60, 30
 
 
 class NotEnumerable(ModelError):
@@ -103,7 +103,7 @@ class Enumeration:
             if run.log_likelihood > -math.inf:
                 _, masses = found.setdefault(hashable(run.result), (run.result, []))
                 masses.append(run.log_prior + run.log_likelihood)
-            if paths % _ENOUGH_TO_PREDICT == 0:
+            if paths % max(self.max_paths // _PREDICTIONS, 100) == 0:
                 context.progress("paths", paths)
                 if paths > _MARGIN * self.max_paths * _covered(choices):
                     raise NotEnumerable(f"it is heading far beyond max_paths = {self.max_paths}")

@@ -68,8 +68,9 @@ def memoize(function: Callable[..., Any]) -> Callable[..., Any]:
         memo = current.get().memo
         key = (token, hashable(args), hashable(kwargs) if kwargs else None)
         if key not in memo:
-            memo[key] = function(*args, **kwargs)
-        return memo[key]
+            # An unhashable argument is known by its id, which is unique only while it lives.
+            memo[key] = function(*args, **kwargs), args, kwargs or None
+        return memo[key][0]
 
     return memoized
 

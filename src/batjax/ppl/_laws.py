@@ -258,11 +258,25 @@ class _Indices(Law):
         return type(self.d), (), True
 
 
+class _Shares(Law):
+    """A Dirichlet vector, whose general draw builds a table for each set of parameters."""
+
+    __slots__ = ()
+
+    def draw(self, noise: Noise) -> np.ndarray:
+        parts = np.array([noise.gammavariate(a, 1.0) for a in self.d.params[0].tolist()])
+        return parts / parts.sum() if parts.all() else super().draw(noise)
+
+
+def _is_host_vector(d: Any) -> bool:
+    return type(d.params[0]) is np.ndarray and d.params[0].ndim == 1
+
+
 def law_of(d: Any) -> Law:
     formulas = FORMULAS.get(type(d))
     if formulas is None:
-        listed = type(d) is dist.Categorical and type(d.probs) is np.ndarray and d.probs.ndim == 1
-        return _Indices(d) if listed else Law(d)
+        special = {dist.Categorical: _Indices, dist.Dirichlet: _Shares}.get(type(d))
+        return special(d) if special and _is_host_vector(d) else Law(d)
     parameters = []
     for p in formulas.parameters(d):
         if p.ndim or isinstance(p, jax.core.Tracer):

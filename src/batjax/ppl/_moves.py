@@ -53,7 +53,7 @@ class State(Run):
                 value = site[2]
                 logp = law.logpdf(value)
                 self.log_ratio += logp - site[3] if logp != site[3] else 0.0
-        if logp == -math.inf:
+        if not logp > -math.inf:
             raise Impossible
         self.sites[name] = law, kind, value, logp
         return value, logp

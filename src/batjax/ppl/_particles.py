@@ -155,8 +155,8 @@ class _Resumed(Run):
     def verify(self) -> None:
         """The function as it was written must do the same with these draws."""
         plain = Ahead(self.program, self.noise, list(self.values.values())).finish()
-        scores = [(run.log_prior, run.log_likelihood) for run in (plain, self)]
-        same = list(plain.values) == list(self.values) and np.allclose(*scores, rtol=1e-12)
+        theirs, own = [(run.log_prior, run.log_likelihood) for run in (plain, self)]
+        same = list(plain.values) == list(self.values) and np.allclose(theirs, own, rtol=1e-12)
         if not (same and _alike(plain.result, self.result)):
             raise Uncopyable("its copies do not behave as the function itself does")
 

@@ -10,6 +10,7 @@ from batjax.numerics._settings import require_count
 from batjax.ppl._algorithm import Inference, ProgramSampler, effective_size
 from batjax.ppl._compiled_moves import executions_at, run_chains
 from batjax.ppl._engine import Engine
+from batjax.ppl._interpreter import Outcome
 from batjax.ppl._moves import Chain
 from batjax.ppl._noise import Noise
 from batjax.ppl._outputs import Batch
@@ -76,7 +77,8 @@ class SingleSiteMH(ProgramSampler):
             chain = Chain(engine, Noise(context._stream.at("chain", number)))
             for _ in range(burnin):
                 chain.move(tuning=True)
-            states, repeats = [], []
+            states: list[Outcome] = []
+            repeats = []
             for kept in range(length):
                 if sum(chain.move(tuning=False) for _ in range(self.thin)) or not states:
                     states.append(chain.state.outcome())

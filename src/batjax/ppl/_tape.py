@@ -26,7 +26,7 @@ from batjax.ppl._noise import Noise
 from batjax.ppl._tracing import Misplaced, Traced, Untraceable, draw_from
 
 # Tracing is slow, so the interpreter first makes sure that a program this long has an end.
-_LONG = 1000
+LONG = 1000
 _DRAWS_PER_SEGMENT = 32
 
 
@@ -108,7 +108,8 @@ class Tape:
 
         def slot(atom: Any) -> int:
             if isinstance(atom, core.Literal):
-                self.constants[len(self.avals)] = np.asarray(atom.val, atom.aval.dtype)
+                aval: Any = atom.aval
+                self.constants[len(self.avals)] = np.asarray(atom.val, aval.dtype)
             elif slots.setdefault(atom, len(self.avals)) < len(self.avals):
                 return slots[atom]
             self.avals.append(atom.aval)
@@ -222,9 +223,9 @@ class Tape:
 def trace(program: Any, mode: Mode = "posterior", longest: float = math.inf) -> Tape:
     """The tape of a program with at most `longest` statements; else it is `Untraceable`."""
     try:
-        return _attempt(program, mode, min(longest, _LONG))
+        return _attempt(program, mode, min(longest, LONG))
     except _TooLong:
-        if longest <= _LONG:
+        if longest <= LONG:
             raise Untraceable(f"it has more than {longest} statements") from None
     Run(program, Noise(Stream.from_seed(0)), mode).finish()
     return _attempt(program, mode, math.inf)

@@ -28,7 +28,11 @@ class Misplaced(BaseException):
 
 
 def _draw(d: Distribution, z: Any) -> tuple[Any, Any]:
-    x = jnp.asarray(d.from_normal(z))
+    if type(d) is dist.Bernoulli:
+        # The general map keeps the digits of both tails, and takes longer to compile.
+        x = (jax.lax.erfc(z * 0.5**0.5) < 2 * d.p).astype(z.dtype)
+    else:
+        x = jnp.asarray(d.from_normal(z))
     logp = jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.sum(d.logpdf(x)))
     return x.astype(int) if d.support.integer else x, logp
 
@@ -69,7 +73,7 @@ class Traced(Execution):
         return value
 
     def weigh_data(self, d: Distribution, value: Any) -> None:
-        if not is_traced(d, value):
+        if type(d) in FORMULAS and not is_traced(d, value):
             term = law_of(d).logpdf(value)
         elif type(d) in FORMULAS and isinstance(value, int | float | np.number) and not d.shape:
             term = _shared_logpdf(d, float(value))
