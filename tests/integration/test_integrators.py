@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import batjax as bat
 from batjax import distributions as dist
-from tests.evidence_problems import disc, linear_model
+from tests.evidence_problems import disc, linear_model, two_modes
 
 SAMPLER = bat.PriorImportanceSampler(nsamples=40_000)
 CUBA = [
@@ -187,6 +187,12 @@ def test_missing_rtol_raises_or_warns(algorithm):
     assert caught.value.result.info["evaluations"] <= 20_000
     with pytest.warns(bat.BATWarning, match="did not converge"):
         integrate(posterior, replace(starved, strict=False))
+
+
+@each(CUBA)
+def test_a_narrow_mode_is_not_forgotten_beside_a_wide_one(algorithm):
+    posterior, log_z = two_modes(3)
+    assert_agrees(integrate(posterior, algorithm).result, log_z, largest_error=0.01)
 
 
 def _peak(p, data):

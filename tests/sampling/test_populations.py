@@ -9,7 +9,7 @@ import pytest
 
 import batjax as bat
 from batjax import distributions as dist
-from tests.evidence_problems import eggbox, linear_model, linear_posterior
+from tests.evidence_problems import eggbox, linear_model, linear_posterior, shells
 
 pytestmark = pytest.mark.parametrize(
     "sampler", [bat.NestedSampling(), bat.TemperedSMC()], ids=lambda s: type(s).__name__
@@ -46,6 +46,12 @@ def test_all_modes_of_the_eggbox_are_found_and_the_ess_knows_their_noise(sampler
     error = run.result.std()["x"] / np.sqrt(bat.bat_eff_sample_size(run).result["x"])
     assert np.all(np.abs(run.result.mean()["x"] - 5 * np.pi) < 4 * error)
     assert np.all(bat.bat_eff_sample_size(run).result["x"] < 1000)
+
+
+def test_few_points_for_each_dimension_give_no_bias(sampler):
+    posterior, log_z = shells(12)
+    evidence = sample(posterior, replace(sampler, **{sampler._size_name: 200})).info["evidence"]
+    assert abs(evidence.log_value - log_z) < 3 * evidence.log_error < 2
 
 
 def _steps(p, data):

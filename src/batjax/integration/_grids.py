@@ -23,6 +23,13 @@ def draw(edges: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return left + width * (uniform * count - bins), bins, log_volume
 
 
+def locate(edges: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For one grid and points (axis, point): their bins, and log(1 / density)."""
+    bins = np.array([np.searchsorted(e[1:-1], x) for e, x in zip(edges, points, strict=True)])
+    width = np.take_along_axis(np.diff(edges), bins, -1)
+    return bins, np.log(width * (edges.shape[-1] - 1)).sum(axis=0)
+
+
 def _equal_shares(knots: np.ndarray, mass: np.ndarray, bins: int) -> np.ndarray:
     """The edges of bins with equal shares of `mass`, which lies evenly between the knots."""
     passed = np.concatenate([np.zeros_like(mass[..., :1]), np.cumsum(mass, axis=-1)], axis=-1)

@@ -13,8 +13,8 @@ from batjax.sampling._population import (
     Ending,
     Population,
     PopulationSampler,
-    axes_of,
     first_population,
+    teams_of,
 )
 from batjax.sampling._slice_moves import FIRST_WIDTH, Level, Moved, move
 
@@ -95,7 +95,7 @@ class NestedSampling(PopulationSampler):
             position, logl, widths = move(
                 integrand,
                 Moved(copies.position, copies.logl, widths),
-                axes_of(alive.position, live.position),
+                teams_of(copies, alive, live),
                 Level(0.0, floor),
                 self.nsweeps,
                 stream.at("moves"),

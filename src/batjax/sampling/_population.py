@@ -98,13 +98,29 @@ def first_population(integrand: Integrand, size: int, stream: Stream) -> tuple[P
     return Population(position, logl, np.arange(len(logl))), ndrawn
 
 
-def axes_of(*clouds: np.ndarray) -> np.ndarray:
+def _axes_of(*clouds: np.ndarray) -> np.ndarray:
     """The axes of the first cloud that has enough distinct points; else those of the prior."""
     ndim = clouds[0].shape[1]
     for cloud in clouds:
         if len(np.unique(cloud[:, 0])) > 2 * ndim + 2:
             return principal_axes(cloud)
     return np.eye(ndim)
+
+
+def teams_of(movers: Population, *guides: Population) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Two teams of families, each with axes that come from the other's points among `guides`.
+
+    Axes that know of a point, or of its kin, bias its moves. In 30 dimensions that adds up to
+    many units of log Z.
+    """
+    counts = np.bincount(movers.family, minlength=max(g.family.max() for g in guides) + 1)
+    is_second = np.cumsum(counts) - counts / 2 > len(movers.family) / 2
+    teams = []
+    for side in (False, True):
+        if len(rows := np.flatnonzero(is_second[movers.family] == side)):
+            others = [guide.position[is_second[guide.family] != side] for guide in guides]
+            teams.append((rows, _axes_of(*others, *(guide.position for guide in guides))))
+    return teams
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Moving a population by BlackJAX's slice kernel, along the principal axes of its cloud."""
 
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -144,25 +145,34 @@ def compile_moves(space: Space) -> None:
 def move(
     integrand: Integrand,
     start: Moved,
-    axes: np.ndarray,
+    teams: Sequence[tuple[np.ndarray, np.ndarray]],
     level: Level,
     nsweeps: int,
     stream: Stream,
 ) -> Moved:
-    """`nsweeps` slice steps along each axis for every row, and brackets retuned for next time."""
-    space, count = integrand.space, len(start.logl)
-    tasks = _tasks(space, start, axes, level, nsweeps, stream)
+    """`nsweeps` slice steps along each axis for every row, and brackets retuned for next time.
+
+    Each of `teams` is some of the rows, and the axes that they move along.
+    """
+    space, width = integrand.space, _group_width(integrand.space)
+    # In a fixed order, the shortest axes would always have the last word on the likelihood.
+    order = stream.at("order").permutation(space.ndim)
+    tasks, places = [], np.zeros(len(start.logl), int)
+    for number, (rows, axes) in enumerate(teams):
+        places[rows] = width * len(tasks) + np.arange(len(rows))
+        members = Moved(start.position[rows], start.logl[rows], start.widths[order])
+        tasks += _tasks(space, members, axes[order], level, nsweeps, stream.at(number))
     size = space.value.ndevices
     bundles = integrand.spread(
         _run_groups, [tasks[i : i + size] for i in range(0, len(tasks), size)]
     )
     walkers, faults, tried, evaluations = zip(*chain.from_iterable(bundles), strict=True)
     walker, fault = (
-        _Walker(*(np.concatenate(parts)[:count].astype(float) for parts in zip(*x, strict=True)))
+        _Walker(*(np.concatenate(parts)[places].astype(float) for parts in zip(*x, strict=True)))
         for x in (walkers, faults)
     )
-    integrand.evaluations += _group_width(space) * int(sum(evaluations))
+    integrand.evaluations += width * int(sum(evaluations))
     integrand.screen(fault.position, fault.logl)
-    tries = np.mean(tried, axis=0) / nsweeps
+    tries = np.mean(tried, axis=0)[np.argsort(order)] / nsweeps
     widths = np.minimum(start.widths * np.exp(_IDEAL_TRIES - tries), 4 * FIRST_WIDTH)
     return Moved(walker.position, walker.logl, widths)

@@ -13,8 +13,8 @@ from batjax.sampling._population import (
     Ending,
     Population,
     PopulationSampler,
-    axes_of,
     first_population,
+    teams_of,
 )
 from batjax.sampling._slice_moves import FIRST_WIDTH, Level, Moved, move
 
@@ -106,7 +106,7 @@ class TemperedSMC(PopulationSampler):
         position, logl, widths = move(
             integrand,
             Moved(copies.position, copies.logl, state.widths),
-            axes_of(copies.position, old.position),
+            teams_of(copies, copies, old),
             Level(beta, -np.inf),
             self.nsweeps,
             stream.at("moves"),
