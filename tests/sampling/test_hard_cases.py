@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import batjax as bat
 from batjax import distributions as dist
@@ -186,6 +187,17 @@ def test_saturated_trees_are_counted():
     with pytest.warns(bat.BATWarning, match="cut off at max_depth"):
         run = sample(patched(0.0, 0.0), bat.HamiltonianMC(max_depth=1))
     assert run.info["saturated"] > 0
+
+
+def test_blas_threads_leave_a_dense_metric_identical():
+    posterior = bat.PosteriorDensity(
+        lambda x: -jnp.sum(jnp.diff(x) ** 2), dist.Normal(0, 1).iid(150)
+    )
+    runs = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            runs.append(sample(posterior, target_ess=400).result)
+    assert_identical(*runs)
 
 
 def test_more_dimensions_than_a_dense_metric_suits():

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from batjax.execution._blas import single_threaded_blas
 from batjax.execution._checkpoint import Checkpoint, Section
 from batjax.execution._identity import ModelIdentity
 from batjax.execution._progress import Progress
@@ -42,6 +43,7 @@ class Context:
                 self._seed = self._checkpoint.settle_seed(
                     None if seed is None else self._seed, self._seed
                 )
+            resources.enter_context(single_threaded_blas())
             self._workers = Workers(executor)
             resources.callback(self._workers.close)
             self._close = resources.pop_all().close
