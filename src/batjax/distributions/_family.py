@@ -99,6 +99,12 @@ def parameter(owner: str, name: str, value: Any, domain: Domain) -> Array:
     return array
 
 
+_NUMBERS = frozenset({int, float, np.int64, np.float64})
+_HUGE = float(np.finfo(float).max)
+# The pytree layout of each family with scalar parameters, once one instance has shown it.
+_SCALAR_LAYOUTS: dict[type, Any] = {}
+
+
 class Family(Distribution):
     """A distribution that is fixed by the arrays which its class annotates with a domain."""
 
@@ -124,6 +130,8 @@ class Family(Distribution):
             )
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if not kwargs and self._take_numbers(args):
+            return
         arguments = self._bind(args, kwargs).items()
         for (name, domain), given in zip(self._domains.items(), arguments, strict=True):
             setattr(self, name, parameter(type(self).__name__, *given, domain))
@@ -134,6 +142,34 @@ class Family(Distribution):
         for holds, wording in self._relations():
             if not xp.in_jax(holds) and not np.all(holds):
                 raise ModelError(f"{self!r} is invalid: {wording}.")
+
+    def _take_numbers(self, args: tuple[Any, ...]) -> bool:
+        """The short way for valid scalars: an interpreted program builds millions of these."""
+        layout = _SCALAR_LAYOUTS.get(type(self))
+        if layout is None or len(args) != len(layout[0]):
+            return False
+        state = vars(self)
+        for (name, domain), x in zip(self._domains.items(), args, strict=True):
+            if type(x) not in _NUMBERS or not -_HUGE < x < _HUGE:
+                return False
+            if domain.holds is not None and not domain.holds(float(x)):
+                return False
+            state[name] = array = np.array(x, float)
+            array.setflags(write=False)
+        for holds, _ in self._relations():
+            if not holds:
+                return False
+        state["_layout"] = layout
+        return True
+
+    def _freeze(self) -> None:
+        if "_layout" in vars(self):
+            return
+        super()._freeze()
+        cls, layout = type(self), vars(self)["_layout"]
+        is_plain = cls.__init__ is Family.__init__ and layout == (tuple(self._domains), ())
+        if is_plain and not any(domain.ndim for domain in self._domains.values()):
+            _SCALAR_LAYOUTS[cls] = layout
 
     def _bind(self, args: Any, kwargs: Any) -> dict[str, Any]:
         try:
