@@ -102,7 +102,7 @@ class ExternalLikelihood:
 
         if self.grad is not None:
             value = jax.custom_jvp(value)
-            value.defjvp(with_slope)  # type: ignore[attr-defined]
+            value.defjvp(with_slope)
         return jnp.where(
             inside, value(jnp.where(inside, layout.flatten(p, jnp), jnp.nan)), -jnp.inf
         )

@@ -71,6 +71,13 @@ def alike(first: np.ndarray, second: np.ndarray, ulps: float = 100) -> bool:
     )
 
 
+def stamp(fit: Any, space: Space) -> str:
+    """A hash of `fit`'s printed form and of the model's numbers, rounded as machines may differ."""
+    numbers = signature([space.value.fixed, space.value.graph.literals])
+    text = repr((fit, space.layout, [f"{x:.9g}" for x in numbers.ravel()]))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
 def _versions() -> str:
     try:
         return f"{version('batjax')} {jax.__version__}"

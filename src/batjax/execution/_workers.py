@@ -22,8 +22,8 @@ def _available_cores() -> int:
 
 def _submit(threads: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
     """JAX keeps its settings for each thread, so those of the caller are handed on."""
-    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device
-    guard = jax.config.jax_transfer_guard_host_to_device
+    x64, device = jax.config.read("jax_enable_x64"), jax.default_device.value
+    guard = jax.transfer_guard_host_to_device.value
 
     def call() -> T:
         with jax.enable_x64(x64), jax.default_device(device), jax.transfer_guard(guard):

@@ -13,11 +13,11 @@ _AXIS = "devices"
 
 def device_count() -> int:
     """All local devices, unless the user has chosen one with `jax.default_device`."""
-    return 1 if jax.config.jax_default_device is not None else jax.local_device_count()
+    return 1 if jax.default_device.value is not None else jax.local_device_count()
 
 
 def on_accelerator() -> bool:
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return (getattr(chosen, "platform", chosen) or jax.default_backend()) != "cpu"
 
 

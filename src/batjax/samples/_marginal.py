@@ -27,7 +27,9 @@ class BinnedModeEstimator:
         if np.all(x == np.round(x)) and np.ptp(x) < len(x):
             return x.min() + np.argmax(np.bincount((x - x.min()).astype(int), weight))
         edges = bin_edges(x, weight, self.bins)
-        fullest = np.argmax(np.histogram(x, len(edges) - 1, edges[[0, -1]], weights=weight)[0])
+        fullest = np.argmax(
+            np.histogram(x, len(edges) - 1, (edges[0], edges[-1]), weights=weight)[0]
+        )
         return edges[fullest : fullest + 2].mean()
 
     def _modes(self, samples: DensitySampleVector) -> Point:

@@ -168,7 +168,8 @@ def summarize(
     layout, origin = samples._layout, samples._origin
 
     def row(label: str, name: str, index: tuple[int, ...]) -> ParameterSummary:
-        x = np.ascontiguousarray(samples._entries[name][:, *index], float)
+        entry: Any = samples._entries[name]
+        x = entry[:, *index].astype(float, order="C")
         single = DensitySampleVector(x, samples.logd, samples.weight, samples.info)
         if name in origin.periodic:
             single._origin = Origin(periodic={UNNAMED: origin.periodic[name]})

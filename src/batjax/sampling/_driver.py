@@ -1,6 +1,5 @@
 """The one MCMC driver: starts, burn-in and sampling, for any kernel."""
 
-import hashlib
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from batjax.densities._space import Space
 from batjax.execution import Context
 from batjax.execution._checkpoint import Section
-from batjax.execution._identity import ModelIdentity, changed_setting, settings_of, signature
+from batjax.execution._identity import ModelIdentity, changed_setting, settings_of, stamp
 from batjax.numerics._staging import float_dtype
 from batjax.samples import DensitySampleVector
 from batjax.sampling import _findings, _sizing
@@ -138,15 +137,8 @@ class Driver:
     def _storage(self) -> Path | None:
         if self._settings.storage is None:
             return None
-        engine = self._engine
         fit = self._context._seed, settings_of(self._settings)
-        data = np.array2string(
-            signature(engine.space.value.fixed + engine.space.value.graph.literals),
-            precision=8,
-            threshold=10**9,
-        )
-        owner = hashlib.sha256(repr((fit, engine.space.layout, data)).encode()).hexdigest()
-        return claim_folder(self._settings.storage, owner)
+        return claim_folder(self._settings.storage, stamp(fit, self._engine.space))
 
     def _prepare(self, *, fallback: bool) -> None:
         engine, context = self._engine, self._context

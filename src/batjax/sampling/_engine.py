@@ -171,7 +171,8 @@ class Engine:
         chains, totals = jax.tree.map(
             lambda *x: np.concatenate(x)[:count], *(s[:2] for s in segments)
         )
-        records, steps = ([rows for s in segments for rows in s[part]][:count] for part in (2, 3))
+        records = [rows for segment in segments for rows in segment.records][:count]
+        steps = [rows for segment in segments for rows in segment.steps][:count]
         return Segment(chains, totals, records, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -157,7 +157,8 @@ def move(
     space, width = integrand.space, _group_width(integrand.space)
     # In a fixed order, the shortest axes would always have the last word on the likelihood.
     order = stream.at("order").permutation(space.ndim)
-    tasks, places = [], np.zeros(len(start.logl), int)
+    tasks: list[Any] = []
+    places = np.zeros(len(start.logl), int)
     for number, (rows, axes) in enumerate(teams):
         places[rows] = width * len(tasks) + np.arange(len(rows))
         members = Moved(start.position[rows], start.logl[rows], start.widths[order])
