@@ -14,7 +14,7 @@ from batjax.densities._prior import NamedTupleDist
 from batjax.densities._protocol import AbstractDensity, Point, VarShape
 from batjax.densities._usercode import call_log_density
 from batjax.errors import ModelError
-from batjax.numerics._staging import is_traceable
+from batjax.numerics._staging import Traces, is_traceable
 
 
 def _with_arrays(data: Any) -> Any:
@@ -48,6 +48,9 @@ class PosteriorDensity:
     `log_likelihood(p, data)`, and the numbers in `data` are traced, so that another data set of
     the same shapes compiles nothing. `prior` is anything `as_density` takes, a posterior too.
     """
+
+    # Within a batch of fits: what has been traced for other data sets like this one.
+    _traces: Traces | None = None
 
     def __init__(self, log_likelihood: Callable[..., Any], prior: Any, *, data: Any = None) -> None:
         if not callable(log_likelihood):

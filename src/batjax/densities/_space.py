@@ -1,7 +1,7 @@
 """A transformed density as algorithms use it: staged for compilation, and in batches."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -35,20 +35,28 @@ class Space(TransformedDensity):
         # Traced graphs cannot be sent to another process; they are traced again there.
         return Space, (self.density, self.trafo, self._turns)
 
-    def stage(self, function: Callable[[Any, jax.Array], Any], size: int | None = None) -> Staged:
-        """Trace `function(data, z)`, where z is a vector of `ndim` or of `size` numbers."""
+    def stage(
+        self, function: Callable[[Any, jax.Array], Any], name: Hashable, size: int | None = None
+    ) -> Staged:
+        """Trace `function(data, z)`, where z is a vector of `ndim` or of `size` numbers.
+
+        The fits of a batch share one trace for each `name`, so that must tell what the function is.
+        """
         vector = jax.ShapeDtypeStruct((self.ndim if size is None else size,), float_dtype())
-        return stage(function, self._data, vector)
+        trace = partial(stage, function, self._data, vector)
+        if (traces := getattr(self.density, "_traces", None)) is None:
+            return trace()
+        return traces.get((name, type(self), self.trafo, self._turns is None), self._data, trace)
 
     @cached_property
     def value(self) -> Staged:
         """z -> log-density."""
-        return self.stage(self._logdensity)
+        return self.stage(self._logdensity, "value")
 
     @cached_property
     def value_and_gradient(self) -> Staged:
         """z -> (log-density, its gradient). A `ModelError` if JAX cannot differentiate it."""
-        return self.differentiate(self._logdensity)
+        return self.differentiate(self._logdensity, "value")
 
     @property
     def calls_host(self) -> bool:
@@ -62,7 +70,7 @@ class Space(TransformedDensity):
             return False
 
     def differentiate(
-        self, function: Callable[[Any, jax.Array], Any], size: int | None = None
+        self, function: Callable[[Any, jax.Array], Any], name: Hashable, size: int | None = None
     ) -> Staged:
         if self.discrete:
             raise ModelError(
@@ -70,11 +78,12 @@ class Space(TransformedDensity):
                 "MetropolisHastings() or NelderMead(), or sum over them in the likelihood."
             )
         try:
-            return self.stage(jax.value_and_grad(function, argnums=1), size)
+            return self.stage(jax.value_and_grad(function, argnums=1), ("gradient", name), size)
         except ModelError:
             raise
         except (ValueError, TypeError, NotImplementedError) as error:
-            self.stage(function, size)  # a fault of the function itself goes to the user as it is
+            # A fault of the function itself goes to the user as it is.
+            self.stage(function, name, size)
             raise ModelError(
                 "This algorithm needs a gradient, but JAX cannot differentiate the density. Use "
                 f"MetropolisHastings() or NelderMead(), or give an ExternalLikelihood its grad. "
@@ -84,7 +93,7 @@ class Space(TransformedDensity):
     @cached_property
     def parts(self) -> Staged:
         """z -> (log prior, log-likelihood); without a prior the first is the log-Jacobian."""
-        return self.stage(self._parts)
+        return self.stage(self._parts, "parts")
 
     @cached_property
     def point_map(self) -> Staged:
@@ -96,7 +105,7 @@ class Space(TransformedDensity):
             varying = [value for name, value in values if name not in self._reference.constants]
             return varying, self._reference.logdensity(v) - log_reference
 
-        return self.stage(to_point)
+        return self.stage(to_point, "point")
 
     def points(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
         """Rows of coordinates as a point of arrays, and the shift from their density to `logd`."""
@@ -123,9 +132,9 @@ class Space(TransformedDensity):
         missing = [n for n in free.names if free.named and not (isinstance(v, Mapping) and n in v)]
         if missing:
             raise ModelError(f"The samples do not belong to this density: they lack {missing}.")
-        return self.stage(lambda data, x: self._from_user(data, free.unflatten(x)), free.size).map(
-            free.flatten(v)
-        )
+        return self.stage(
+            lambda data, x: self._from_user(data, free.unflatten(x)), "coordinates", free.size
+        ).map(free.flatten(v))
 
     def locate(self, point: Point, role: str) -> np.ndarray:
         """The coordinates of one point that the user gave, checked name by name."""
@@ -147,7 +156,7 @@ class Space(TransformedDensity):
             v = free.unflatten(x)
             return self._reference.log_terms(v), self._from_user(data, v)
 
-        terms, z = self.stage(examine, free.size).map(free.flatten(point)[None], width=1)
+        terms, z = self.stage(examine, "locate", free.size).map(free.flatten(point)[None], width=1)
         for name, term, value in zip(free.names, terms, free.unpack(point), strict=True):
             if not term[0] > -np.inf:
                 raise ModelError(
@@ -163,14 +172,19 @@ class Space(TransformedDensity):
 
     @cached_property
     def _from_gaussian(self) -> Staged:
-        return self.stage(lambda data, z: self._from_user(data, self._reference.from_normal(z)[0]))
+        return self.stage(
+            lambda data, z: self._from_user(data, self._reference.from_normal(z)[0]),
+            "from Gaussian",
+        )
 
     def centred_on(self, v: Point, weight: np.ndarray | None = None) -> "Space":
         """This space with the seam of each circular parameter turned away from the points `v`."""
         if not self.has_seams:
             return self
         free, at = self._reference.free_layout, np.flatnonzero(self._reference.circular)
-        to_unit = self.stage(lambda _, x: self._reference.to_unit(free.unflatten(x))[at], free.size)
+        to_unit = self.stage(
+            lambda _, x: self._reference.to_unit(free.unflatten(x))[at], "to unit", free.size
+        )
         u = to_unit.map(free.flatten(v))
         return Space(
             self.density, self.trafo, _weighted.mean(_weighted.unwrap(u, 1, weight), weight) - 0.5

@@ -20,13 +20,13 @@ _RESOLVED = {"mcalg", "nchains"}
 _PROBES, _TRIES = 8, 4
 
 
-def settings_of(value: Any, name: str = "algorithm") -> dict[str, str]:
-    """An algorithm's settings as text, by dotted names."""
+def settings_of(value: Any, name: str = "algorithm", *, every: bool = False) -> dict[str, str]:
+    """An algorithm's settings as text, by dotted names: `every` one, or those that must stay."""
     if dataclasses.is_dataclass(value):
         names = [
             field.name
             for field in dataclasses.fields(value)
-            if field.name not in _LIMITS | _RESOLVED
+            if every or field.name not in _LIMITS | _RESOLVED
         ]
         parts: Any = {key: getattr(value, key) for key in names}
     elif isinstance(value, Mapping | list | tuple):
@@ -37,7 +37,7 @@ def settings_of(value: Any, name: str = "algorithm") -> dict[str, str]:
         name: type(value).__name__ if dataclasses.is_dataclass(value) else f"{len(parts)} items"
     }
     for key, part in parts.items():
-        found |= settings_of(part, f"{name}.{key}")
+        found |= settings_of(part, f"{name}.{key}", every=every)
     return found
 
 

@@ -3,9 +3,11 @@
 import multiprocessing
 import pickle
 import secrets
-from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ProcessPoolExecutor
+from itertools import count
+from queue import SimpleQueue
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ import jax
 _RECEIVED: OrderedDict[str, Any] = OrderedDict()
 _KEPT = 8
 _ATTEMPTS = 3
+_MOST_IN_FLIGHT = 1024
 
 
 def _run_task(token: str, payload: bytes | None, task: bytes) -> bytes | None:
@@ -70,36 +73,57 @@ class Remote:
         return self._shipped[id(shared)][1:]
 
     def map(self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any]) -> list[Any]:
+        results = dict(self.as_finished(function, shared, tasks))
+        return [results[index] for index in range(len(tasks))]
+
+    def as_finished(
+        self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any]
+    ) -> Iterator[tuple[int, Any]]:
+        remaining = dict(enumerate(tasks))
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                yield from self._gather(function, *self._ship(shared), remaining)
+                return
+            except CancelledError:
+                # Dask cancels tasks whose input died with its last worker.
+                if not self._is_dask or attempt == _ATTEMPTS:
+                    raise
+                self._shipped.pop(id(shared), None)
+
+    def _gather(
+        self, function: Callable[..., Any], token: str, payload: Any, remaining: dict[int, Any]
+    ) -> Iterator[tuple[int, Any]]:
+        """Takes each task out of `remaining` as it gives its result."""
         import cloudpickle
 
         x64 = jax.config.read("jax_enable_x64")
-        packed = [cloudpickle.dumps((x64, function, task)) for task in tasks]
-        for _ in range(_ATTEMPTS - 1):
-            try:
-                return self._gather(*self._ship(shared), packed)
-            except CancelledError:
-                # Dask cancels tasks whose input died with its last worker.
-                if not self._is_dask:
-                    raise
-                self._shipped.pop(id(shared), None)
-        return self._gather(*self._ship(shared), packed)
+        waiting, tickets, latest_delivery = deque(remaining), count(), -1
+        running: dict[int, tuple[int, Any]] = {}
+        ended: SimpleQueue[int] = SimpleQueue()
 
-    def _gather(self, token: str, payload: Any, packed: list[bytes]) -> list[Any]:
-        def submit(task: bytes, *, full: bool) -> Any:
+        def submit(index: int, *, full: bool) -> int:
+            task, ticket = cloudpickle.dumps((x64, function, remaining[index])), next(tickets)
             if self._is_dask:
-                return self._executor.submit(_run_task, token, payload, task, pure=False)
-            return self._executor.submit(_run_task, token, payload if full else None, task)
+                future = self._executor.submit(_run_task, token, payload, task, pure=False)
+            else:
+                future = self._executor.submit(_run_task, token, payload if full else None, task)
+            running[ticket] = index, future
+            future.add_done_callback(lambda _: ended.put(ticket))
+            return ticket
 
-        futures = [submit(task, full=False) for task in packed]
         try:
-            for index, task in enumerate(packed):
-                if futures[index].result() is None:
-                    # The worker may have been served meanwhile, on behalf of an earlier task.
-                    futures[index] = submit(task, full=False)
-                if futures[index].result() is None:
-                    futures[index] = submit(task, full=True)
-            return [pickle.loads(future.result()) for future in futures]
-        except BaseException:
-            for future in futures:
+            while remaining:
+                while waiting and len(running) < _MOST_IN_FLIGHT:
+                    submit(waiting.popleft(), full=False)
+                index, future = running.pop(ticket := ended.get())
+                if (result := future.result()) is not None:
+                    del remaining[index]
+                    yield index, pickle.loads(result)
+                elif ticket > latest_delivery:
+                    latest_delivery = submit(index, full=True)
+                else:
+                    # The payload that has been sent meanwhile may serve the worker that asked.
+                    submit(index, full=False)
+        finally:
+            for _, future in running.values():
                 future.cancel()
-            raise

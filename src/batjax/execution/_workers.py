@@ -1,8 +1,10 @@
 """Running independent pieces of work side by side."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
+from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
@@ -20,7 +22,7 @@ def _available_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _submit(threads: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
+def submit_with_settings(threads: Executor, function: Callable[..., T], *args: Any) -> Future[T]:
     """JAX keeps its settings for each thread, so those of the caller are handed on."""
     x64, device = jax.config.read("jax_enable_x64"), jax.default_device.value
     guard = jax.transfer_guard_host_to_device.value
@@ -35,7 +37,7 @@ def _submit(threads: Executor, function: Callable[..., T], *args: Any) -> Future
 def _map_on(
     threads: Executor, function: Callable[..., T], shared: Any, tasks: Sequence[Any]
 ) -> list[T]:
-    futures = [_submit(threads, function, shared, task) for task in tasks]
+    futures = [submit_with_settings(threads, function, shared, task) for task in tasks]
     try:
         return [future.result() for future in futures]
     finally:
@@ -82,11 +84,45 @@ class Workers:
         # A task that waits for further tasks on its own pool could wait for ever.
         return None if self._busy else self._on_executor(function, shared, tasks)
 
+    def as_finished(
+        self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]
+    ) -> Generator[tuple[int, T]]:
+        """As `map`, but each result comes with its index as soon as it is there."""
+        self._busy = True
+        futures: dict[Future[T], int] = {}
+        try:
+            if self._remote:
+                yield from self._remote.as_finished(function, shared, tasks)
+                return
+            threads = self._executor or self._threads
+            for index, task in enumerate(tasks):
+                futures[submit_with_settings(threads, function, shared, task)] = index
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
+        finally:
+            self._busy = False
+            for future in futures:
+                future.cancel()
+
     def in_background(self, function: Callable[..., T], *args: Any) -> Future[T]:
         """Start work on a local thread, such as a compilation that will be needed soon."""
-        return _submit(self._threads, function, *args)
+        return submit_with_settings(self._threads, function, *args)
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
         if self._spread in SPREADERS:
             SPREADERS.remove(self._spread)
+
+
+class InTurn(Workers):
+    """For work that already has a worker to itself: all of it stays on the calling thread."""
+
+    def __init__(self) -> None:
+        super().__init__(None)
+
+    def map(self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]) -> list[T]:
+        return [function(shared, task) for task in tasks]
+
+    def in_background(self, function: Callable[..., T], *args: Any) -> Any:
+        """Put off until the result is asked for, since working ahead would gain nothing."""
+        return SimpleNamespace(result=cache(partial(function, *args)))

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from batjax.errors import FileFormatError
-from batjax.io import _json
 from batjax.io._memory import require_memory
 from batjax.samples import DensitySampleVector, Result
 from batjax.samples._vector import Origin
+from batjax.verbs import _json
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("jax", "jaxlib", "numpy", "blackjax", "optax", "h5py")

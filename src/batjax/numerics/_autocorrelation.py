@@ -13,6 +13,9 @@ Window = Callable[[Floats], float | None]
 
 # Up to here, plain sums over a few lags are cheaper than an FFT over all of them.
 _DIRECT_LAGS = (24, 96)
+# For short series, BLAS would waste more time on waking its threads than it saves. So those are
+# multiplied in blocks that it leaves to one thread.
+_SHORT, _UNTHREADED_WORK = 2**17, 200_000
 # Weights that favour the centre can beat Kish's size, but not by more than about this.
 _LUCK = 2.0
 
@@ -49,7 +52,12 @@ def _first_products(chains: Sequence[Floats], count: int) -> Floats:
     flat = rows.reshape(-1)
     for start, chain in zip((starts * count).tolist(), chains, strict=False):
         flat[start : start + len(chain)] = chain
-    pairs = np.hstack([rows.T @ rows, rows[:-1].T @ rows[1:]])
+    step = _UNTHREADED_WORK // count**2 if rows.size < _SHORT else len(rows)
+    pairs = np.zeros((count, 2 * count))
+    for first in range(0, len(rows) - 1, step):
+        block = rows[first : first + step + 1]
+        pairs[:, :count] += block[:-1].T @ block[:-1]
+        pairs[:, count:] += block[:-1].T @ block[1:]
     lags = np.arange(count)
     return pairs[lags[:, None], lags[:, None] + lags].sum(axis=0)
 

@@ -124,6 +124,11 @@ class Graph:
         made = [var.aval for op in self._stages[1] for var in op.equation.outvars]
         return max((math.prod(getattr(aval, "shape", ())) for aval in made), default=1)
 
+    def reads(self, slots: Sequence[int]) -> bool:
+        """Whether the outputs depend on any of these inputs."""
+        used = {slot for operation in self._operations for slot in operation.inputs}
+        return not used.union(self._outputs).isdisjoint(slots)
+
     @property
     def operation_names(self) -> list[str]:
         return [operation.equation.primitive.name for operation in self._operations]

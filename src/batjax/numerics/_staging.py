@@ -5,8 +5,9 @@ silently reuses old values when a global that the function reads has changed. A 
 is keyed on what it computes, and carries every array that it captured as an ordinary argument.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 
 from batjax.numerics._compiling import QuickJit
+from batjax.numerics._convoy import call_compiled
 from batjax.numerics._devices import device_count, on_accelerator, on_each_device, place
 from batjax.numerics._graph import Graph
 
@@ -83,9 +85,8 @@ class Staged:
             if start + width > count:
                 rows = np.minimum(np.arange(start, start + width), count - 1)
             batch = [np.asarray(array)[rows] for array in arrays]
-            pieces.append(
-                jax.device_get(_apply_to_rows(ndevices, placed, place(batch, ndevices, 0)))
-            )
+            piece = call_compiled(_apply_to_rows, ndevices, placed, place(batch, ndevices, 0))
+            pieces.append(jax.device_get(piece))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
 
 
@@ -107,3 +108,28 @@ def stage(function: Callable[..., Any], data: Any, *examples: Any) -> Staged:
     )
     fixed = [*traced.consts, *jax.tree.leaves(data)]
     return Staged(jax.device_put(fixed), Graph(traced, len(fixed)), jax.tree.structure(output))
+
+
+class Traces:
+    """Staged functions by name, for one model and data sets of the same shapes and types."""
+
+    def __init__(self) -> None:
+        self._staged: dict[Hashable, Staged | Exception] = {}
+        self._lock = threading.RLock()
+
+    def get(self, name: Hashable, data: Any, trace: Callable[[], Staged]) -> Staged:
+        """What `trace` gave when it was first asked for, now with `data`, left on the host."""
+        with self._lock:
+            if name not in self._staged:
+                try:
+                    self._staged[name] = trace()
+                except Exception as error:
+                    # Finding out that there is no gradient takes as long as tracing one.
+                    self._staged[name] = error
+                    raise
+        staged, leaves = self._staged[name], jax.tree.leaves(data)
+        if isinstance(staged, Exception):
+            raise staged.with_traceback(None)
+        captured = staged.fixed[: len(staged.fixed) - len(leaves)]
+        leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves]
+        return replace(staged, fixed=[*captured, *leaves])

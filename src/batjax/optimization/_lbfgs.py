@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.numerics._compiling import QuickJit
+from batjax.numerics._convoy import call_compiled
+from batjax.numerics._devices import place
 from batjax.numerics._settings import require_count
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.optimization._objective import Objective
@@ -82,7 +84,7 @@ class LBFGS(LocalSearch):
         # Rows of zeros stand for held coordinates, so that one compiled shape serves all.
         square = np.zeros((len(z), len(z)), float_dtype())
         square[: len(frame)] = frame
-        arguments = jax.device_put((z.astype(float_dtype()), square, np.int32(self.maxiters)))
-        end, evaluations = jax.device_get(_descend(objective.staged, *arguments))
+        arguments = place((z.astype(float_dtype()), square, np.int32(self.maxiters)), 1)
+        end, evaluations = jax.device_get(call_compiled(_descend, objective.staged, *arguments))
         objective.evaluations += int(evaluations)
         return np.array(end, float)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from batjax.numerics._convoy import call_compiled
+from batjax.numerics._devices import place
 from batjax.numerics._differences import resolution
 from batjax.numerics._settings import require_count
 from batjax.numerics._staging import Staged, float_dtype
@@ -40,8 +42,8 @@ class NelderMead(LocalSearch):
 
         def loss(y: np.ndarray) -> float:
             objective.evaluations += 1
-            point = jax.device_put((z + y @ frame).astype(float_dtype()))
-            value = float(jax.device_get(_value(objective.staged, point)))
+            point = place((z + y @ frame).astype(float_dtype()), 1)
+            value = float(jax.device_get(call_compiled(_value, objective.staged, point)))
             return -value if np.isfinite(value) else np.inf
 
         origin = np.zeros(len(frame))

@@ -52,14 +52,15 @@ class Objective:
     @cached_property
     def staged(self) -> Staged:
         """z -> the value, and the gradient if there is one."""
-        if self.has_gradient:
-            return self.space.differentiate(self._value, self.size)
-        return self.space.stage(self._value, self.size)
+        stage = self.space.differentiate if self.has_gradient else self.space.stage
+        return stage(self._value, ("objective", self._likelihood, self.size), self.size)
 
     @cached_property
     def _point_map(self) -> Staged:
         return self.space.stage(
-            lambda d, z: self.space.layout.unpack(self._point(d, z)[0]), self.size
+            lambda d, z: self.space.layout.unpack(self._point(d, z)[0]),
+            ("held", self.size),
+            self.size,
         )
 
     def _evaluate(self, z: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """Plots on Matplotlib. Each draws on given axes, or on new ones, and returns them."""
 
+from batjax.plot._calibration import calibration
 from batjax.plot._chains import autocorrelation, trace
 from batjax.plot._corner import corner
 from batjax.plot._distributions import cdf, pdf, pmf, pp, qq
@@ -8,6 +9,7 @@ from batjax.plot._marginals import marginal
 
 __all__ = [
     "autocorrelation",
+    "calibration",
     "cdf",
     "corner",
     "fit",

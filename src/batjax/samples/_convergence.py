@@ -107,7 +107,7 @@ class BrooksGelmanConvergence(ConvergenceTest):
         n, m = _length(chains), len(chains)
         centres, covariances = zip(*(_weighted.mean_and_cov(*c) for c in chains), strict=True)
         means = np.array(centres) - _weighted.mean(centres)
-        within = sum(covariances) / m * n / (n - 1)
+        within = np.mean(covariances, axis=0) * n / (n - 1)
         scale = np.sqrt(np.diag(within))
         if not np.isfinite(scale).all() or means[:, scale == 0].any():
             return np.inf

@@ -12,6 +12,7 @@ from batjax.densities import NoDensityTransform, PriorToGaussian
 from batjax.densities._space import Space
 from batjax.densities._starts import evaluate_rows
 from batjax.execution._workers import Workers
+from batjax.numerics._convoy import call_compiled, in_batch
 from batjax.numerics._devices import on_accelerator, place
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.sampling._kernel import PATTERN, Kernel, State, Tuning
@@ -22,6 +23,8 @@ from batjax.sampling._records import Fault, Note
 # In prior standard deviations: a step this much further out has a prior factor below e^-18.
 _REACH = 6.0
 _BUFFER_SIZE = 2**16
+# The fits of a batch are short, and the noise of a whole buffer is drawn for each request.
+_MOST_ROWS, _MOST_ROWS_IN_BATCH = 1024, 64
 # For more points than fill this many groups, wide batches repay their own compilation.
 _FEW_GROUPS = 64
 
@@ -98,7 +101,13 @@ class Engine:
     def rows(self) -> int:
         """The steps in one buffer. Buffers begin at multiples of it, wherever a request does."""
         size = _BUFFER_SIZE * (64 if on_accelerator() else 1) * self.ndevices
-        return 1 << int(np.log2(np.clip(size / self.width / (self.space.ndim + 4), 8, 1024)))
+        most = _MOST_ROWS
+        if in_batch():
+            size, most = (
+                _BUFFER_SIZE,
+                _MOST_ROWS_IN_BATCH * (1 if self.kernel._uses_gradient else 4),
+            )
+        return 1 << int(np.log2(np.clip(size / self.width / (self.space.ndim + 4), 8, most)))
 
     @property
     def reach(self) -> float:
@@ -116,12 +125,21 @@ class Engine:
 
     def _noise(self, keys: np.ndarray, offset: int) -> Any:
         arguments = place(keys, self.ndevices, 0), to_device(offset, self.ndevices)
-        return draw_noise(self.kernel, self.space.ndim, self.rows, *arguments, self.ndevices)
+        return call_compiled(
+            draw_noise, self.kernel, self.space.ndim, self.rows, *arguments, self.ndevices
+        )
 
     def _advance(self, tuning: Tuning, chains: Chains, noise: Any, controls: Controls) -> Any:
         controls = to_device(controls, self.ndevices)
-        return advance(
-            self.kernel, self._placed_target, tuning, chains, noise, controls, self.ndevices
+        return call_compiled(
+            advance,
+            self.kernel,
+            self._placed_target,
+            tuning,
+            chains,
+            noise,
+            controls,
+            self.ndevices,
         )
 
     def compile_loop(self) -> None:

@@ -18,7 +18,7 @@ from batjax.sampling._kernel import (
     Tuning,
     displace,
     metropolis,
-    to_uniform,
+    normals_and_uniforms,
     whitened_state,
 )
 from batjax.sampling._records import Cycle, Note
@@ -30,11 +30,10 @@ _SHORT_EVERY = 16
 @dataclass(frozen=True, kw_only=True)
 class _FixedLength(GradientKernel):
     def _noise(self, key: jax.Array, ndim: int) -> Any:
-        normal = jax.random.normal(key, (ndim + 2,))
-        u, spin = to_uniform(normal[ndim:])
+        momentum, (u, spin) = normals_and_uniforms(key, ndim, 2)
         # A varied step size also keeps the trajectory from returning to where it began.
         jitter = jnp.minimum(0.6 + 0.4 * spin, 0.625 * (_SHORT_EVERY * spin) ** 2)
-        return normal[:ndim], u, jitter
+        return momentum, u, jitter
 
     def _step(
         self, density: Callable[..., Any], tuning: Tuning, state: State, size: Any, inputs: Any

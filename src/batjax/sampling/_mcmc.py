@@ -12,6 +12,7 @@ from batjax.densities._space import Space
 from batjax.densities._starts import only_point
 from batjax.densities._transforms import Transform
 from batjax.execution import Context
+from batjax.numerics._convoy import in_batch
 from batjax.numerics._settings import require, require_count, require_kind
 from batjax.samples import BrooksGelmanConvergence, DensitySampleVector, Result, Target
 from batjax.samples._convergence import ConvergenceTest
@@ -118,7 +119,11 @@ class MCMCSampling:
         target = Engine(kernel, space, 1).target
         ess = self.target_ess or (None if self.nsteps else _sizing.default_ess(target))
         nchains = self.nchains or nchains or _sizing.default_nchains(kernel, target, ess)
-        return replace(self, mcalg=kernel, nchains=nchains, target_ess=ess)
+        init = self.init
+        if in_batch():
+            # A batch has another default, so the number is needed to repeat one of its fits.
+            init = replace(init, nstarts=init.nstarts or _sizing.default_nstarts(target))
+        return replace(self, mcalg=kernel, nchains=nchains, target_ess=ess, init=init)
 
     def _shortfall(self, settings: "MCMCSampling", outcome: Outcome) -> list[Finding]:
         ess, steps = outcome.info["ess"], outcome.info["nsteps"]

@@ -17,7 +17,7 @@ from batjax.sampling._kernel import (
     Tuning,
     displace,
     metropolis,
-    to_uniform,
+    normals_and_uniforms,
 )
 from batjax.sampling._metric import Update, covariance_update
 from batjax.sampling._records import Cycle, Note
@@ -48,8 +48,8 @@ class MetropolisHastings(Kernel):
         object.__setattr__(self, "acceptance", limits)
 
     def _noise(self, key: jax.Array, ndim: int) -> Any:
-        normal = jax.random.normal(key, (ndim + self.df + 1,))
-        return normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:-1] ** 2)), to_uniform(normal[-1])
+        normal, (u,) = normals_and_uniforms(key, ndim + self.df, 1)
+        return normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:] ** 2)), u
 
     def _step(
         self, density: Callable[..., Any], tuning: Tuning, state: State, size: Any, inputs: Any

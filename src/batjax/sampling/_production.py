@@ -102,6 +102,9 @@ class Production:
         if growth > 12:
             # A rough estimate is only trusted as far as a second look, at a small part of the cost.
             growth = min(max(growth / 8, 4), 40 if self.ess > 200 else 4)
+        elif self.ess < min(200, target / 2):
+            # Chains this short understate their worth, and a further look at them costs little.
+            growth = 0.9 * target / self.ess
         size = len(self.samples) * (self._engine.space.layout.size + len(self.samples.info) + 2)
         size = 1 if self._goal.storage else size
         if not self._goal.nsteps and (stalled or size * min(growth, 1.5) > _MAX_NUMBERS):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from batjax.numerics._convoy import in_batch
 from batjax.numerics._devices import on_accelerator
 from batjax.numerics._staging import Staged
 from batjax.sampling._kernel import Kernel
@@ -33,8 +34,8 @@ def _best_width(kernel: Kernel, target: Staged) -> int:
 
 
 def _lanes(target: Staged) -> int:
-    """How many vectors of chains can advance at once: on a CPU, at least two."""
-    if target.graph.calls_host or on_accelerator():
+    """How many vectors of chains can advance at once: on a CPU, at least two for a single fit."""
+    if target.graph.calls_host or on_accelerator() or in_batch():
         return target.ndevices
     return max(2, target.ndevices)
 
@@ -43,7 +44,7 @@ def default_nchains(kernel: Kernel, target: Staged, target_ess: float | None) ->
     """Four, as in BAT.jl; but towards a target ESS, enough to fill every lane."""
     if target_ess is None:
         return 4
-    each = _ESS_PER_CHAIN / (4 if on_accelerator() else 1)
+    each = _ESS_PER_CHAIN / (4 if on_accelerator() else 2 if in_batch() else 1)
     affordable = 1 << int(np.log2(max(1, target_ess / each)))
     return max(4, min(_lanes(target) * _best_width(kernel, target), affordable))
 
@@ -53,4 +54,4 @@ def group_width(kernel: Kernel, target: Staged, nchains: int) -> int:
 
 
 def default_nstarts(target: Staged) -> int:
-    return 16 if target.cost < _COSTLY else 8
+    return 16 if target.cost < _COSTLY and not in_batch() else 8

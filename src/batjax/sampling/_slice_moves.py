@@ -10,6 +10,7 @@ import numpy as np
 
 from batjax.densities._space import Space
 from batjax.numerics._compiling import QuickJit
+from batjax.numerics._convoy import call_compiled
 from batjax.numerics._devices import on_accelerator, on_each_device, place
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.numerics._streams import Stream, as_key
@@ -107,7 +108,7 @@ def _run_groups(space: Space, tasks: list[Any]) -> list[Any]:
     for first in range(0, len(tasks), ndevices):
         shares = [tasks[min(first + device, len(tasks) - 1)] for device in range(ndevices)]
         stacked = place(jax.tree.map(lambda *x: np.stack(x), *shares), ndevices, 0)
-        swept = jax.device_get(_sweep_groups(place(space.value, ndevices), stacked))
+        swept = jax.device_get(call_compiled(_sweep_groups, place(space.value, ndevices), stacked))
         results += [jax.tree.map(lambda x, at=device: x[at], swept) for device in range(ndevices)]
     return results[: len(tasks)]
 

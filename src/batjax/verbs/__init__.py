@@ -1,5 +1,8 @@
 """The verbs: convert the target, choose the default, delegate, record."""
 
+from batjax.verbs._batch import bat_batch
+from batjax.verbs._calibrate import bat_calibrate
+from batjax.verbs._calibration import Calibration
 from batjax.verbs._compare import bat_compare
 from batjax.verbs._defaults import bat_default
 from batjax.verbs._main import bat_findmode, bat_integrate, bat_sample
@@ -13,6 +16,9 @@ from batjax.verbs._small import (
 )
 
 __all__ = [
+    "Calibration",
+    "bat_batch",
+    "bat_calibrate",
     "bat_compare",
     "bat_convergence",
     "bat_default",

@@ -58,6 +58,11 @@ def default_algorithm(verb: str, target: Target) -> Any:
     return (choose and choose(verb, target)) or _DEFAULTS[verb](target)
 
 
+def default_in_batch(verb: str, target: Target) -> Any:
+    """Each of many fits needs less precision than a single one, and all their samples are held."""
+    return MCMCSampling(target_ess=400) if verb == "bat_sample" else default_algorithm(verb, target)
+
+
 def bat_default(verb: Callable[..., Any], target: Any) -> Any:
     """The algorithm that `verb(target)` would use. Settings left as None are chosen in the run."""
     name = getattr(verb, "__name__", None)
