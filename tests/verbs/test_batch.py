@@ -123,8 +123,8 @@ def test_vectorised_fits_are_the_same_fits(runs):
     few_tries = bat.MCMCSampling(target_ess=400, init=bat.MCMCInit(max_draws=64))
     with pytest.warns(bat.BATWarning, match="1 of 7 fits failed: 2"), compilations() as names:
         together = batch(with_nan(DATA[:7], 2), few_tries, width=4)
-    # The noise, the steps, and the map to the user's space.
-    assert names.count("jit(_for_all_fits)") == 3
+    # The steps, and the map to the user's space.
+    assert names.count("jit(_for_all_fits)") == 2
     for run, alone in zip(together, runs, strict=False):
         if run is not together[2]:
             np.testing.assert_allclose(run.result.v["mu"], alone.result.v["mu"], atol=1e-7)

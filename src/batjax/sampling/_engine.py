@@ -16,7 +16,7 @@ from batjax.numerics._convoy import call_compiled, in_batch
 from batjax.numerics._devices import on_accelerator, place
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.sampling._kernel import PATTERN, Kernel, State, Tuning
-from batjax.sampling._loop import Chains, Controls, advance, draw_noise
+from batjax.sampling._loop import Chains, Controls, Undrawn, advance, draw_noise
 from batjax.sampling._metric import DENSE_LIMIT
 from batjax.sampling._records import Fault, Note
 
@@ -124,10 +124,10 @@ class Engine:
         self._noise(np.zeros((self.width, 2), np.uint32), 0)
 
     def _noise(self, keys: np.ndarray, offset: int) -> Any:
+        if in_batch():
+            return Undrawn(keys, self.rows)
         arguments = place(keys, self.ndevices, 0), to_device(offset, self.ndevices)
-        return call_compiled(
-            draw_noise, self.kernel, self.space.ndim, self.rows, *arguments, self.ndevices
-        )
+        return draw_noise(self.kernel, self.space.ndim, self.rows, *arguments, self.ndevices)
 
     def _advance(self, tuning: Tuning, chains: Chains, noise: Any, controls: Controls) -> Any:
         controls = to_device(controls, self.ndevices)
@@ -156,12 +156,16 @@ class Engine:
 
     @cached_property
     def _idle_inputs(self) -> tuple[Tuning, Any]:
+        tuning = self.first_tuning()._replace(lengths=np.ones(PATTERN, int))
+        return to_device(tuning, self.ndevices), self._idle_noise()
+
+    def _idle_noise(self) -> Any:
+        if in_batch():
+            return self._noise(np.zeros((self.width, 2), np.uint32), 0)
         keys = jax.ShapeDtypeStruct((self.width, 2), np.uint32)
         offset = jax.ShapeDtypeStruct((), np.int32)
         shapes = draw_noise.eval_shape(self.kernel, self.space.ndim, self.rows, keys, offset, 1)
-        noise = place(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.ndevices, 1)
-        tuning = self.first_tuning()._replace(lengths=np.ones(PATTERN, int))
-        return to_device(tuning, self.ndevices), noise
+        return place(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), self.ndevices, 1)
 
     def _stand_at(self, z: np.ndarray, steps: int) -> State:
         gradient = np.zeros((self.width, self.space.ndim * self.kernel._uses_gradient))

@@ -1,5 +1,6 @@
 """The one compiled loop that advances a group of chains, in burn-in and afterwards."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -34,6 +35,15 @@ class Controls(NamedTuple):
     reach: Any
     # Keep the point tried, whatever its density.
     probing: Any = 0
+
+
+@partial(jax.tree_util.register_dataclass, data_fields=["keys"], meta_fields=["rows"])
+@dataclass(frozen=True)
+class Undrawn:
+    """Noise that `advance` is to draw itself: one call less, but a longer wait for its code."""
+
+    keys: Any
+    rows: int
 
 
 @partial(QuickJit, static_argnames=("kernel", "ndim", "rows", "ndevices"))
@@ -76,6 +86,9 @@ def advance(
     ndevices: int = 1,
 ) -> tuple[Chains, jax.Array]:
     """The chains after the steps that `controls` names, and a record of each step."""
+    if isinstance(noise, Undrawn):
+        ndim = chains.state.position.shape[1]
+        noise = draw_noise(kernel, ndim, noise.rows, noise.keys, controls.offset, ndevices)
     spread = on_each_device(partial(_advance, kernel), ndevices, (None, None, 0, 1, None), (0, 1))
     return spread(target, tuning, chains, noise, controls)
 
