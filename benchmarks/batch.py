@@ -115,6 +115,7 @@ def run_numpyro(options):
         p["B"] = numpyro.sample("B", rates.expand([5]))
         numpyro.factor("data", log_likelihood(p, data))
 
+    # Without this, MCMC.run compiles its loop for each toy, even with jit_model_args=True.
     @jax.jit
     def fit(key, data):
         mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=PEER_DRAWS, progress_bar=False)
