@@ -181,7 +181,7 @@ def normal_inverse_wishart(loc, covariance):
         ),
         (dist.Normal(1, 2), {"loc": dist.Cauchy(0, 0.1), "scale": dist.LogNormal(0, 0.05)}, None),
     ],
-    ids=repr,
+    ids=lambda value: type(value).__name__,
 )
 def test_a_map_fit_is_the_mode_of_the_posterior(truth, prior, log_prior):
     x, family = draws(truth), type(truth)
