@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 
 import batjax as bat
 from batjax import distributions as dist
+from tests import evidence_problems
 from tests.checks import assert_identical, assert_moments
 
 X = {"x": dist.Normal(0, 1)}
@@ -74,6 +75,14 @@ def test_separate_modes_get_the_right_masses_or_an_error(kernel, posterior, init
     else:
         mass = posterior.data["masses"][0]
         assert_moments(left, {"v": (mass, np.sqrt(mass * (1 - mass)))}, rounding=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mode_with_a_small_basin_is_noticed(seed):
+    """Some 4% of the prior leads to it, so 16 chains alone would miss it every other time."""
+    posterior, algorithm = evidence_problems.two_modes(5)[0], bat.MCMCSampling(target_ess=1600)
+    with pytest.raises(bat.ConvergenceError, match="separate modes"):
+        bat.bat_sample(posterior, algorithm, seed=seed, progress=False)
 
 
 def test_chains_in_a_negligible_mode_are_replaced():

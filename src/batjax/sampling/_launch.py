@@ -10,11 +10,12 @@ from batjax.densities._starts import Starts, evaluate_rows, gradient_guides
 from batjax.errors import ModelError
 from batjax.numerics._differences import bending_lengths, resolution
 from batjax.numerics._streams import Stream
-from batjax.sampling._approach import approach
+from batjax.sampling._approach import Evaluate, approach
 from batjax.sampling._engine import Engine
 from batjax.sampling._init import MCMCInit
 from batjax.sampling._kernel import State, Tuning
 from batjax.sampling._loop import Chains
+from batjax.sampling._scouts import with_scouts
 
 # Starts whose log-densities differ by more than this for each dimension lie far from the mass.
 _FAR = 5.0
@@ -68,15 +69,17 @@ def prepare_launch(
     logp = jax.tree.leaves(values)[0]
     far = init.points is None and logp.max() - np.median(logp) > _FAR * space.ndim
     widths = np.ones(len(logp))
-    if kernel._uses_gradient:
-        if far:
-            position, values, widths = approach(engine.evaluate, position, values)
-        logp, gradient = values[0], np.nan_to_num(values[1], posinf=0, neginf=0)
-    else:
-        if far and space.is_differentiable:
+    if far and (kernel._uses_gradient or space.is_differentiable):
+        evaluate: Evaluate = engine.evaluate
+        if not kernel._uses_gradient:
             evaluate = partial(evaluate_rows, space.value_and_gradient)
-            position, (logp, _), _ = approach(evaluate, position, evaluate(position))
-        gradient = position[:, :0]
+            values = evaluate(position)
+        near = approach(evaluate, position, values)
+        position, values, narrowest = with_scouts(space, evaluate, near, stream.at("scouts"))
+        logp, widths = values[0], narrowest if kernel._uses_gradient else widths
+    gradient = (
+        np.nan_to_num(values[1], posinf=0, neginf=0) if kernel._uses_gradient else position[:, :0]
+    )
     if (init.points is not None or (far and not kernel._uses_gradient)) and tuning.factor.ndim == 2:
         scales = _axis_widths(engine, position[np.argmax(logp)], logp.max())
         tuning = tuning._replace(factor=np.diag(scales))
