@@ -21,6 +21,8 @@ _MAX_RECORDED_STEPS = 2000
 _SETTLED, _ROUGH = 1.3, 3.0
 # Tuning affects speed only, so after this many converged cycles it is taken as it stands.
 _PATIENCE = 3
+# Earlier cycles are too short to tell a stuck chain or a separate mode.
+_FIRST_JUDGED_CYCLE = 3
 # For each dimension, the operations spent around the density: on a step (its noise, its record,
 # its conversion and its statistics), and on each evaluation within it.
 _STEP_COST, _LEAP_COST = 1000.0, 100.0
@@ -100,7 +102,8 @@ class Burnin:
 
     def _end_cycle(self, cycle: Cycle) -> None:
         kernel = self._engine.kernel
-        stuck = stuck_chains(cycle, self._engine.widest) & (self.cycle >= 3)
+        may_judge = self.cycle >= _FIRST_JUDGED_CYCLE
+        stuck = stuck_chains(cycle, self._engine.widest) & may_judge
         healthy = cycle.of_chains(~stuck) if stuck.any() else cycle
         update = kernel._metric_update(healthy)
         tuning, kernel_amiss = self.tuning, None
@@ -108,7 +111,7 @@ class Burnin:
             tuning, kernel_amiss = kernel._retune(tuning, healthy)
         self.amiss = self._disagreement(cycle)
         self._converged_cycles = 0 if self.amiss else self._converged_cycles + 1
-        apart = self.amiss and not stuck.any() and in_separate_modes(cycle)
+        apart = may_judge and self.amiss and not stuck.any() and in_separate_modes(cycle)
         self._separate_cycles = self._separate_cycles + 1 if apart else 0
         self.separate_modes = self._separate_cycles >= _PATIENCE
         last = self.separate_modes or self.cycle + 1 >= self._settings.max_cycles
