@@ -9,10 +9,12 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import batjax as bat
+from batjax import distributions as dist
 from batjax.execution._journal import Journal
 from batjax.sampling import _rows
 from batjax.sampling._engine import Engine
@@ -100,6 +102,18 @@ def test_another_fit_is_refused_and_the_file_left_alone(line, tmp_path):
         assert path.read_bytes() == before
 
 
+def test_huge_numbers_in_a_model_neither_block_a_resume_nor_hide_a_change(tmp_path):
+    def model(centre):
+        table = np.array([np.finfo(float).max, centre])
+        return bat.PosteriorDensity(lambda x: -jnp.min(abs(table - x)), dist.Normal(0, 1))
+
+    algorithm = bat.SobolSampler(nsamples=256)
+    first, again = (sample(model(1.0), algorithm, tmp_path / "run") for _ in range(2))
+    assert_identical(first.result, again.result)
+    with pytest.raises(bat.FileFormatError, match="data differ"):
+        sample(model(1.001), algorithm, tmp_path / "run")
+
+
 def test_foreign_newer_and_busy_files_are_refused(line, tmp_path):
     path = tmp_path / "run"
     for content, reason in [(b"my thesis", "not a batjax"), (b"batjax checkpoint 2\n", "newer")]:
@@ -152,7 +166,7 @@ def test_format_1_resumes_with_no_step_taken_again(line, tmp_path, steps_taken):
     run = sample(line(), FIXTURE_SETTINGS, shutil.copy(FIXTURE, tmp_path), seed=None)
     assert not steps_taken
     assert (run.seed, len(run.result)) == (1, 400)
-    assert run.result.mean()["slope"] == pytest.approx(1.894538586029258, rel=1e-12)
+    assert run.result.mean()["slope"] == pytest.approx(1.9306001932868222, rel=1e-12)
 
 
 def test_an_algorithm_that_cannot_save_says_so(line, tmp_path):

@@ -58,7 +58,8 @@ def signature(tree: Any) -> np.ndarray:
         array = np.asarray(jax.device_get(leaf))
         if array.dtype.kind in "biuf":
             x = np.nan_to_num(array.astype(float).ravel(), nan=0.7, posinf=1.3, neginf=-1.9)
-            terms = x * (2 + np.sin(np.arange(len(x))))
+            # Compressed, so that a huge element neither overflows nor hides the others.
+            terms = np.arcsinh(x) * (2 + np.sin(np.arange(len(x))))
             rows.append((terms.sum(), np.abs(terms).sum()))
     return np.array(rows).reshape(-1, 2)
 

@@ -1,6 +1,6 @@
 """From one start to a checked local maximum, on a bound or inside."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,8 +88,8 @@ class Climber:
                 z[np.flatnonzero(beyond & self._has_bound(z, side))] = side * self._edge
         return z, self._objective.value(z)
 
-    def climb(self, z: np.ndarray, free: np.ndarray) -> Peak:
-        """The maximum over the coordinates marked `free`."""
+    def climb(self, z: np.ndarray, free: np.ndarray, known: Sequence[Peak] = ()) -> Peak:
+        """The maximum over the coordinates marked `free`; a `known` one is not checked again."""
         objective = self._objective
         pinned, refused = np.zeros_like(free), np.zeros_like(free)
         frame, previous = self._axes[free], -np.inf
@@ -104,6 +104,9 @@ class Climber:
                     f"the log-density is {value}",
                 )
             slack = max(resolution(value), 0.01 * self._tolerance)
+            for peak in known:
+                if not peak.trouble and abs(peak.value - value) <= max(slack, self._tolerance):
+                    return peak
             if free.any() and (better := self._scan(z, free))[1] > value + slack:
                 z, value = better
                 pinned &= np.abs(z[: len(free)]) == self._edge

@@ -109,11 +109,13 @@ class LocalSearch:
         space, starts = self._gaussian_starts(target, space, context)
         objective = self._objective(space, holding=bool(self.profile))
         climber = Climber(objective, self._ascend, self.tolerance)
-        peaks = []
-        for done, z in enumerate(starts):
+        peaks: list[Peak] = []
+        for done, start in enumerate(starts):
             context.progress("starts", done, len(starts))
             peaks.append(
-                climber.climb(np.concatenate([z, objective.tail]), np.ones(space.ndim, bool))
+                climber.climb(
+                    np.concatenate([start, objective.tail]), np.ones(space.ndim, bool), peaks
+                )
             )
         top = max(peak.value for peak in peaks)
         rivals = [peak for peak in peaks if peak.value >= top - 1e-6 * max(1, 1e-6 * abs(top))]
