@@ -26,9 +26,9 @@ def run(report, quick):
     }
     report.table("fault", "KS p-value", "worst moment pull", "AHMI", "caught by all three")
     for fault, samples in biased.items():
-        pvalue = bat.bat_compare(samples, problem.draw()).result.pvalue
+        p_value = bat.bat_compare(samples, problem.draw()).result.p_value
         worst = np.abs(paper.moment_pulls(problem, samples)).max()
         evidence = paper.integral(samples)
-        caught = pvalue < paper.SIGNIFICANCE and worst > paper.LARGEST_PULL
+        caught = p_value < paper.SIGNIFICANCE and worst > paper.LARGEST_PULL
         verdict = report.require(caught and not paper.is_unity(evidence), f"{fault} is caught")
-        report.row(fault, f"{pvalue:.1g}", f"{worst:.0f}", paper.show(evidence), verdict)
+        report.row(fault, f"{p_value:.1g}", f"{worst:.0f}", paper.show(evidence), verdict)

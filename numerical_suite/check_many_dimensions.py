@@ -29,9 +29,9 @@ def run(report, quick):
         bottom.set(xlabel="dimensions", ylabel="KS p-value of each marginal", ylim=(0, 1))
         for ndim in (4,) * (kind is paper.Funnel) if quick else DIMENSIONS[kind.name]:
             for turn, name in enumerate(["MH"] if quick else paper.KERNELS):
-                pvalues, evidence = _judge(report, kind(ndim), name)
+                p_values, evidence = _judge(report, kind(ndim), name)
                 x, style = ndim + 0.4 * turn - 0.2, {"color": f"C{turn}", "marker": "."}
-                bottom.scatter([x] * ndim, pvalues, **style)
+                bottom.scatter([x] * ndim, p_values, **style)
                 if evidence:
                     top.errorbar(x, evidence.value, evidence.error, **style)
     report.figure(figure, "dimensions", "Integrals and p-values; MH is blue and HMC orange.")
@@ -51,7 +51,7 @@ def _judge(report, problem, name):
     evidence = paper.integral(samples) if problem.ndim <= 20 else None
     excused = evidence is None and problem.ndim > problem.ahmi_reach
     requirements = {
-        "KS test": comparison.pvalue > paper.SIGNIFICANCE and least >= FEWEST_EFFECTIVE,
+        "KS test": comparison.p_value > paper.SIGNIFICANCE and least >= FEWEST_EFFECTIVE,
         "moments": worst is None or worst <= paper.LARGEST_PULL + 0.5,
         "mode within 4%": mode_error <= 0.04,
         "AHMI": excused or paper.is_unity(evidence),
@@ -63,11 +63,11 @@ def _judge(report, problem, name):
         problem.ndim,
         name,
         f"{least:.0f}",
-        f"{comparison.pvalue:.3f}",
+        f"{comparison.p_value:.3f}",
         "none" if worst is None else f"{worst:.1f}",
         f"{mode_error:.1%}",
         paper.show(evidence) if problem.ndim <= 20 else "",
         len(doubts),
         verdict,
     )
-    return [test.pvalue for test in comparison.values()], evidence
+    return [test.p_value for test in comparison.values()], evidence

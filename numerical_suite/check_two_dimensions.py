@@ -48,7 +48,7 @@ def _judge(report, problem, name, samples):
     requirements = {
         "moments": moments is None or np.abs(moments).max() <= paper.LARGEST_PULL,
         "mode within 4%": mode_error <= 0.04,
-        "KS test": comparison.pvalue > paper.SIGNIFICANCE,
+        "KS test": comparison.p_value > paper.SIGNIFICANCE,
         "AHMI": paper.is_unity(evidence),
         "pulls": paper.are_standard(pulls),
     }
@@ -57,7 +57,7 @@ def _judge(report, problem, name, samples):
     report.row(
         problem.name,
         name,
-        *map(_pair, (*found, mode, [test.pvalue for test in comparison.values()])),
+        *map(_pair, (*found, mode, [test.p_value for test in comparison.values()])),
         paper.show(evidence),
         f"{pulls.std():.2f}",
         min(verdicts),

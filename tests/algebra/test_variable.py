@@ -211,11 +211,11 @@ def test_plot():
     from matplotlib.figure import Figure
 
     x = algebra.minimum(normal(), 0)
-    curve, tips = x.plot(Figure().subplots()).lines
+    curve, tips = x.plot(ax=Figure().subplots()).lines
     grid, density = curve.get_data()
     np.testing.assert_allclose(density, stats.norm.pdf(grid) * (grid < 0), rtol=1e-12)
     np.testing.assert_allclose(tips.get_data(), [[0], [0.5]])
-    assert x.plot(Figure().subplots(), cdf=True, range=(-1, 1)).lines[0].get_ydata()[-1] == 1
+    assert x.plot(ax=Figure().subplots(), cdf=True, range=(-1, 1)).lines[0].get_ydata()[-1] == 1
 
 
 @pytest.mark.parametrize(

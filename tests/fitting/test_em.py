@@ -34,7 +34,7 @@ def test_it_matches_scikit_learn_from_the_same_start():
     peer = GaussianMixture(3, weights_init=start.weights, tol=1e-13, max_iter=5000, **options).fit(
         x
     )
-    fit = fit_mixture(start, x, tol=1e-13)
+    fit = fit_mixture(start, x, tolerance=1e-13)
     assert_climbs(fit)
     assert_allclose(fit.objective[:20] / len(x), peer.lower_bounds_[:20], rtol=1e-12)
     assert_allclose(fit.loglikelihood(x), peer.score(x) * len(x), rtol=1e-11)
@@ -80,7 +80,7 @@ def test_map_em_climbs_to_a_fixed_point_of_the_posterior():
         prior={"loc": on_loc},
         fixed={"scale": 1},
         mixing_prior=on_weights,
-        tol=1e-14,
+        tolerance=1e-14,
     )
     assert_climbs(fit)
     locs, shares = np.array([d.loc for d in fit.components]), fit.responsibilities(x)
@@ -106,7 +106,7 @@ def test_collapse_is_refused_and_a_prior_or_a_restart_cures_it():
     start = [dist.Normal(0, 3), dist.Normal(9.1, 0.1)]
     with pytest.raises(ConvergenceError, match="collapsed"):
         fit_mixture(start, x)
-    assert min(d.scale for d in fit_mixture(start, x, restarts=2).components) > 0.9
+    assert min(d.scale for d in fit_mixture(start, x, nstarts=3).components) > 0.9
     assert (
         fit_mixture(start, x, prior={"variance": dist.InverseGamma(2, 1)}).components[1].scale > 0.3
     )
@@ -115,7 +115,7 @@ def test_collapse_is_refused_and_a_prior_or_a_restart_cures_it():
 def test_stopping_early_warns():
     x = draws([dist.Normal(-1, 1), dist.Normal(1, 1)], [0.5, 0.5])
     with pytest.warns(BATWarning, match="still climbing after 3"):
-        assert len(fit_mixture(dist.Normal, x, ncomponents=2, max_iter=3).objective) == 4
+        assert len(fit_mixture(dist.Normal, x, ncomponents=2, max_iters=3).objective) == 4
 
 
 @pytest.mark.parametrize(

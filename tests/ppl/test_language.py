@@ -46,7 +46,7 @@ def test_the_cheap_path_agrees_with_the_distribution(d):
     for x in (-3, -1, 0, 0.25, 1, True, 2, 3, 7, 8.5, math.inf):
         assert law.logpdf(x) == pytest.approx(d.logpdf(x), rel=1e-12)
     draws = bat.DensitySampleVector([law.draw(noise) for _ in range(5000)], None)
-    assert bat.bat_compare(draws, d).result.pvalue > 1e-4
+    assert bat.bat_compare(draws, d).result.p_value > 1e-4
 
 
 def test_return_values_of_any_type():

@@ -127,12 +127,12 @@ def test_hard_rejection():
 
 def test_the_checks_of_the_paper():
     result = run(CASES["coin"].program, ppl.RejectionSampling(nsamples=5000))
-    assert bat.bat_compare(result, dist.Beta(10, 2)).result.pvalue > 0.001
-    assert bat.bat_compare(result, dist.Beta(9, 2)).result.pvalue < 1e-6
+    assert bat.bat_compare(result, dist.Beta(10, 2)).result.p_value > 0.001
+    assert bat.bat_compare(result, dist.Beta(9, 2)).result.p_value < 1e-6
     assert ppl.empirical(result).cdf(0.8) == pytest.approx(dist.Beta(10, 2).cdf(0.8), abs=0.03)
     program = CASES["sprinkler"].program
     result = run(program, ppl.LikelihoodWeighting())
     test = bat.bat_compare(result, run(program, ppl.Enumeration())).result["value"]
-    assert test.pvalue > 0.001
+    assert test.p_value > 0.001
     assert 0 < test.kl < 1e-3
     assert ppl.empirical(result).pdf(1) == pytest.approx(ppl.probabilities(result)[1])

@@ -31,7 +31,7 @@ def test_samples_follow_the_posterior_and_carry_its_log_density(sampler):
     samples = sample(posterior, sampler).result
     exact = {"beta": dist.Normal(mean, np.sqrt(np.diag(covariance)))}
     comparison = bat.bat_compare(samples, exact).result
-    assert comparison.pvalue > 0.001
+    assert comparison.p_value > 0.001
     assert comparison["beta[0]"].ess > 1000
     few = samples[:5]
     np.testing.assert_allclose(few.logd, jax.jit(jax.vmap(posterior.logdensity))(few.v))
@@ -85,7 +85,7 @@ def test_a_posterior_far_out_and_of_very_unequal_widths(sampler):
 
 def test_too_small_a_budget_or_population_is_loud(sampler):
     posterior, _ = linear_model(2)
-    with pytest.raises(bat.ConvergenceError, match="maxevals"):
-        sample(posterior, replace(sampler, maxevals=3000))
+    with pytest.raises(bat.ConvergenceError, match="max_evals"):
+        sample(posterior, replace(sampler, max_evals=3000))
     with pytest.raises(bat.ConvergenceError, match="at least 20 in 2 dimensions"):
         sample(posterior, replace(sampler, **{sampler._size_name: 10}))

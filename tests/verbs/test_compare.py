@@ -41,24 +41,24 @@ def _weighted(rng):
 @pytest.mark.parametrize("draw", [lambda rng: (chain(rng), None), _weighted])
 @pytest.mark.parametrize("discrete", [False, True])
 def test_true_samples_are_rejected_about_as_often_as_claimed(draw, discrete):
-    rng, pvalues = np.random.default_rng(1), []
+    rng, p_values = np.random.default_rng(1), []
     for _ in range(100):
         x, weight = draw(rng)
         if discrete:
             x = stats.binom.ppf(stats.norm.cdf(x).clip(1e-9), 4, 0.4).astype(int)
         reference = dist.Binomial(4, 0.4) if discrete else dist.Normal(0, 1)
-        pvalues.append(compare(samples(x, weight), reference).pvalue)
-    assert np.mean(np.less(pvalues, 0.05)) <= 0.05 + 3 * 0.022
+        p_values.append(compare(samples(x, weight), reference).p_value)
+    assert np.mean(np.less(p_values, 0.05)) <= 0.05 + 3 * 0.022
     # A correlated chain has a smoother cdf than independent draws, so KS errs on the safe side.
-    assert 0.35 < np.mean(pvalues) < 0.85
+    assert 0.35 < np.mean(p_values) < 0.85
 
 
 def test_a_shift_is_found_and_named():
     rng = np.random.default_rng(2)
     drawn = samples({"a": chain(rng), "b": np.column_stack([chain(rng), chain(rng) + 0.5])})
     found = compare(drawn, {"a": dist.Normal(0, 1), "b": dist.Normal(0, 1).iid(2)})
-    assert [label for label, test in found.items() if test.pvalue < 1e-3] == ["b[1]"]
-    assert found.pvalue == pytest.approx(3 * found["b[1]"].pvalue)
+    assert [label for label, test in found.items() if test.p_value < 1e-3] == ["b[1]"]
+    assert found.p_value == pytest.approx(3 * found["b[1]"].p_value)
     assert "b[1]" in str(found)
 
 
@@ -71,14 +71,14 @@ def test_discrete_figures():
     pearson = stats.chisquare(counts, 1000 * expected).statistic
     assert found.chi2 == pytest.approx(pearson * found.ess / 1000)
     impossible = compare(samples(np.append(x, 3)), dist.Binomial(2, 0.4))["v"]
-    assert (impossible.pvalue, impossible.kl) == (0, np.inf)
+    assert (impossible.p_value, impossible.kl) == (0, np.inf)
 
 
 def test_values_that_were_never_drawn_count():
     x = np.random.default_rng(0).poisson(2.0, 3000)
-    assert compare(samples(x), dist.Poisson(2.0)).pvalue > 0.001
-    assert compare(samples(x[x < 5]), dist.Poisson(2.0)).pvalue < 1e-6
-    assert compare(samples(np.zeros(500, int)), dist.Poisson(2.0)).pvalue < 1e-6
+    assert compare(samples(x), dist.Poisson(2.0)).p_value > 0.001
+    assert compare(samples(x[x < 5]), dist.Poisson(2.0)).p_value < 1e-6
+    assert compare(samples(np.zeros(500, int)), dist.Poisson(2.0)).p_value < 1e-6
 
 
 def test_words_against_exact_weights():
@@ -89,10 +89,10 @@ def test_words_against_exact_weights():
         origin = replace(table._origin, algorithm=SimpleNamespace(_is_exact=True))
         return table._with_origin(origin)
 
-    assert compare(samples({"sky": words}), exact(0.3)).pvalue > 0.001
-    assert compare(samples({"sky": words}), exact(0.4)).pvalue < 1e-6
-    assert compare(exact(0.3), exact(0.3)).pvalue == 1
-    assert compare(exact(0.3), exact(0.31)).pvalue == 0
+    assert compare(samples({"sky": words}), exact(0.3)).p_value > 0.001
+    assert compare(samples({"sky": words}), exact(0.4)).p_value < 1e-6
+    assert compare(exact(0.3), exact(0.3)).p_value == 1
+    assert compare(exact(0.3), exact(0.31)).p_value == 0
 
 
 def test_a_hierarchical_reference_is_sampled():
@@ -100,8 +100,8 @@ def test_a_hierarchical_reference_is_sampled():
     a, noise = np.random.default_rng(0).normal(size=(2, 3000))
     right = bat.bat_compare(samples({"a": a, "b": a + noise, "c": np.full(3000, 2.0)}), prior)
     assert right.seed is not None
-    assert compare(right.samples, prior).pvalue > 0.001
-    assert compare(samples({"b": noise}), prior).pvalue < 1e-6
+    assert compare(right.samples, prior).p_value > 0.001
+    assert compare(samples({"b": noise}), prior).p_value < 1e-6
 
 
 def test_what_cannot_be_compared_is_named():

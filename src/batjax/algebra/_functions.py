@@ -86,12 +86,12 @@ def from_pdf(pdf: Callable[[Any], Any], breaks: Sequence[float]) -> RandomVariab
     return RandomVariable(Source(name, lambda: law_of_pdf(pdf, np.array(at))))
 
 
-def minimum(first: Any, second: Any, *more: Any) -> RandomVariable:
+def minimum(first: Any, second: Any, /, *more: Any) -> RandomVariable:
     """The smallest of random variables and numbers."""
     return reduce(lambda a, b: combine("minimum", a, b), (second, *more), first)
 
 
-def maximum(first: Any, second: Any, *more: Any) -> RandomVariable:
+def maximum(first: Any, second: Any, /, *more: Any) -> RandomVariable:
     """The largest of random variables and numbers."""
     return reduce(lambda a, b: combine("maximum", a, b), (second, *more), first)
 

@@ -71,7 +71,7 @@ def _from_parts(d: Any) -> Law:
 
 def _from_grid(d: GridDensity) -> Density | None:
     """A density that is linear between nodes, such as a kernel density estimate."""
-    nodes = np.asarray(d.axes[0])
+    nodes = np.asarray(d._axes[0])
     if len(nodes) <= _MAX_GRID_NODES:
         return _interpolated(d.logpdf, nodes, np.empty(0), repr(d))
     warn(

@@ -206,7 +206,7 @@ class RandomVariable(Distribution):
         """A table of the main statistics."""
         return report.summary(self)
 
-    def plot(self, ax: Any = None, *, cdf: bool = False, range: Any = None, **style: Any) -> Any:
+    def plot(self, *, ax: Any = None, cdf: bool = False, range: Any = None, **style: Any) -> Any:
         """Draw the density, with a stem for each atom, or the cdf. Returns the axes."""
         return report.plot(self, ax, cdf, range, style)
 

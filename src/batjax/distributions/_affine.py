@@ -11,12 +11,12 @@ from batjax.numerics._dispatch import Array
 
 
 class Affine(Modified):
-    """loc + scale X, where X follows `base`. A negative `scale` mirrors it."""
+    """loc + scale X, where X follows `d`, which is kept as `base`. A negative `scale` mirrors."""
 
     _unguarded = True
 
-    def __init__(self, base: Any, loc: Array = 0.0, scale: Array = 1.0) -> None:
-        self._take_base(base)
+    def __init__(self, d: Any, loc: Array = 0.0, scale: Array = 1.0) -> None:
+        self._take_base(d)
         self.loc = parameter("Affine", "loc", loc, REAL)
         self.scale = parameter("Affine", "scale", scale, REAL)
         self._check()

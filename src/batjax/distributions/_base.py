@@ -105,7 +105,11 @@ class Distribution(Frozen):
     def params(self) -> tuple[Any, ...]:
         """The constructor's arguments: `type(d)(*d.params)` rebuilds `d`."""
         names = list(inspect.signature(type(self).__init__).parameters.values())[1:]
-        return tuple(getattr(self, p.name) for p in names if p.kind <= p.POSITIONAL_OR_KEYWORD)
+        return tuple(self._argument(p.name) for p in names if p.kind <= p.POSITIONAL_OR_KEYWORD)
+
+    def _argument(self, name: str) -> Any:
+        """The value that is kept of the constructor's argument `name`."""
+        return getattr(self, name)
 
     def __repr__(self) -> str:
         try:

@@ -45,9 +45,9 @@ def _from_numpy_histogram(x: Any) -> Distribution:
     counts = histogram.counts
     if isinstance(counts, np.ndarray) and np.any(counts != np.round(counts)):
         # `density=True` divides by the bins' widths, and shows itself by an integral of 1.
-        masses = counts * bin_volumes(histogram.axes)
+        masses = counts * bin_volumes(histogram._axes)
         if abs(masses.sum() - 1) < 1e-6:
-            return Histogram(masses, histogram.axes)
+            return Histogram(masses, histogram._axes)
     return histogram
 
 

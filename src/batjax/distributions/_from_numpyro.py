@@ -85,7 +85,7 @@ class ByLogProb(Distribution):
     """A univariate NumPyro distribution, of which only `log_prob` and the support are used."""
 
     def __init__(self, wrapped: Any) -> None:
-        self.wrapped = wrapped
+        self._wrapped = wrapped
         constraint = wrapped.support
         lower = getattr(constraint, "lower_bound", -math.inf)
         upper = getattr(constraint, "upper_bound", math.inf)
@@ -94,14 +94,14 @@ class ByLogProb(Distribution):
         )
 
     def __repr__(self) -> str:
-        return f"as_distribution(numpyro.distributions.{type(self.wrapped).__name__})"
+        return f"as_distribution(numpyro.distributions.{type(self._wrapped).__name__})"
 
     @property
     def batch_shape(self) -> Shape:
-        return tuple(self.wrapped.batch_shape)
+        return tuple(self._wrapped.batch_shape)
 
     def logpdf(self, x: Array) -> Array:
-        return self.wrapped.log_prob(x)
+        return self._wrapped.log_prob(x)
 
 
 def from_numpyro(d: Any) -> Distribution:

@@ -92,14 +92,14 @@ class Tabulated(Distribution):
     batch_shape = ()
 
     def __init__(self, name: str, logpdf: Any, ends: Any, quantiles: np.ndarray) -> None:
-        self.name, self.support = name, Support(*map(float, ends))
+        self._name, self.support = name, Support(*map(float, ends))
         chart = range_chart(*ends)
         inner = np.unique(chart.to_u(quantiles))
         inner = inner[np.isfinite(inner)]
-        self.centre = float(np.median(inner))
+        self._centre = float(np.median(inner))
 
         def exact(offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            u = self.centre + offset
+            u = self._centre + offset
             x, log_jacobian = chart.to_x(u), range_log_jacobian(ends[0], ends[1], u)
             values = np.maximum(logpdf(x) + log_jacobian, -1e4)
             return values, 1e-13 * (1 + abs(values)) + 1e-15 * abs(x) * np.exp(-log_jacobian)
@@ -111,18 +111,18 @@ class Tabulated(Distribution):
             sound = (values[1:] > -700) & (np.diff(values) < 0) & (error[1:] < 1e-6)
             return offsets[1:][np.logical_and.accumulate(sound & (abs(offsets[1:]) < 600))]
 
-        inner -= self.centre
+        inner -= self._centre
         step = 0.02 * (inner[-1] - inner[0])
         edges = np.concatenate([outwards(inner[0], -step)[::-1], inner, outwards(inner[-1], step)])
-        self.table = tabulate(exact, edges)
+        self._table = tabulate(exact, edges)
 
     def __repr__(self) -> str:
-        return f"as_distribution({self.name})"
+        return f"as_distribution({self._name})"
 
     def _logpdf(self, x: Array) -> Array:
         lower, upper = self.support.lower, self.support.upper
         u = xp.clip(range_chart(lower, upper).to_u(x), -700.0, 700.0)
-        return self.table(u - self.centre) - range_log_jacobian(lower, upper, u)
+        return self._table(u - self._centre) - range_log_jacobian(lower, upper, u)
 
 
 def _interpolated(

@@ -81,7 +81,7 @@ class Piecewise(Distribution):
 class Gridded(Distribution):
     """A density from `_heights()`: one for each cell, or if `_linear`, one for each node."""
 
-    axes: tuple[Array, ...]
+    _axes: tuple[Array, ...]
     _linear = False
     batch_shape = ()
 
@@ -90,11 +90,11 @@ class Gridded(Distribution):
 
     @property
     def event_shape(self) -> Shape:
-        return (len(self.axes),) if len(self.axes) > 1 else ()
+        return (len(self._axes),) if len(self._axes) > 1 else ()
 
     @property
     def support(self) -> Support:
-        ends = (xp.stack([edges[end] for edges in self.axes]) for end in (0, -1))
+        ends = (xp.stack([edges[end] for edges in self._axes]) for end in (0, -1))
         return Support(*(end.reshape(self.event_shape) for end in ends))
 
     def _marginals(self) -> list[Array]:
@@ -102,7 +102,7 @@ class Gridded(Distribution):
 
         def compute() -> list[Array]:
             tables = [self._heights()]
-            for edges in self.axes[::-1]:
+            for edges in self._axes[::-1]:
                 heights = tables[0]
                 cells = 0.5 * (heights[..., 1:] + heights[..., :-1]) if self._linear else heights
                 tables.insert(0, cells @ xp.diff(edges))
@@ -115,7 +115,7 @@ class Gridded(Distribution):
         count = point.shape[-1]
         rest = table.shape[count:]
         corners = []
-        for i, edges in enumerate(self.axes[:count]):
+        for i, edges in enumerate(self._axes[:count]):
             index, low, high = _cell(edges, point[..., i])
             index = index * math.prod(table.shape[i + 1 : count])
             if self._linear:
@@ -138,7 +138,7 @@ class Gridded(Distribution):
         count = known.shape[-1]
         rows = xp.moveaxis(self._at(self._marginals()[count], known), -1, 0)
         return Piecewise(
-            self.axes[count], *((rows[:-1], rows[1:]) if self._linear else (rows, rows))
+            self._axes[count], *((rows[:-1], rows[1:]) if self._linear else (rows, rows))
         )
 
     def _first(self) -> Piecewise:
@@ -158,16 +158,16 @@ class Gridded(Distribution):
     def _from_normal(self, z: Array) -> Array:
         if not self.event_shape:
             return super()._from_normal(z)
-        return xp.in_blocks(lambda z: sequential_from_normal(self, z), z, 1, len(self.axes[-1]))
+        return xp.in_blocks(lambda z: sequential_from_normal(self, z), z, 1, len(self._axes[-1]))
 
     def _to_normal(self, x: Array) -> Array:
         if not self.event_shape:
             return super()._to_normal(x)
-        return xp.in_blocks(lambda x: sequential_to_normal(self, x), x, 1, len(self.axes[-1]))
+        return xp.in_blocks(lambda x: sequential_to_normal(self, x), x, 1, len(self._axes[-1]))
 
     def _nodes(self) -> tuple[Array, Array]:
         # Three nodes a cell are exact for the fourth moment of a linear density.
-        rules = [place(gauss_legendre(3), edges[:-1], edges[1:]) for edges in self.axes]
+        rules = [place(gauss_legendre(3), edges[:-1], edges[1:]) for edges in self._axes]
         points, log_weights = (
             xp.meshgrid(*(part.ravel() for part in parts), indexing="ij")
             for parts in zip(*rules, strict=True)
@@ -187,7 +187,7 @@ class Gridded(Distribution):
     def _mode(self) -> Array:
         heights = self._marginals()[-1]
         best = xp.unravel_index(xp.argmax(heights), heights.shape)
-        places = [e if self._linear else 0.5 * (e[1:] + e[:-1]) for e in self.axes]
+        places = [e if self._linear else 0.5 * (e[1:] + e[:-1]) for e in self._axes]
         return xp.stack([xp.take(*pair) for pair in zip(places, best, strict=True)]).reshape(
             self.event_shape
         )
@@ -195,7 +195,7 @@ class Gridded(Distribution):
     def _cf(self, t: Array) -> Array:
         if self.event_shape:
             raise self._lacks("cf")
-        edges, height = self.axes[0], self._first()._height
+        edges, height = self._axes[0], self._first()._height
         return xp.in_blocks(
             lambda t: fourier_integral(height, xp.leading(edges, t.ndim), t), t, 0, 8 * len(edges)
         )
@@ -207,14 +207,14 @@ class GridDensity(Gridded):
     _linear = True
 
     def __init__(self, density: Array, axes: Any) -> None:
-        self.density, self.axes = density, tuple(axes)
+        self._node_heights, self._axes = density, tuple(axes)
 
     def __repr__(self) -> str:
-        ends = ", ".join(describe(edges[np.array([0, -1])]) for edges in self.axes)
-        return f"GridDensity({' x '.join(map(str, self.density.shape))} nodes on {ends})"
+        ends = ", ".join(describe(edges[np.array([0, -1])]) for edges in self._axes)
+        return f"GridDensity({' x '.join(map(str, self._node_heights.shape))} nodes on {ends})"
 
     def _heights(self) -> Array:
-        return self.density
+        return self._node_heights
 
 
 class Histogram(Gridded):
@@ -226,8 +226,8 @@ class Histogram(Gridded):
     def __init__(self, counts: Array, edges: Any) -> None:
         self.counts = self._as_input(counts).copy()
         nested = isinstance(edges, list | tuple) and len(edges) > 0 and np.ndim(edges[0]) == 1
-        self.axes = tuple(self._as_input(e).copy() for e in (edges if nested else [edges]))
-        shapes = [e.shape for e in self.axes]
+        self._axes = tuple(self._as_input(e).copy() for e in (edges if nested else [edges]))
+        shapes = [e.shape for e in self._axes]
         if not self.counts.size or shapes != [(n + 1,) for n in self.counts.shape]:
             raise ModelError(
                 f"Histogram: each axis needs one more edge than it has bins; got counts of shape "
@@ -239,7 +239,7 @@ class Histogram(Gridded):
 
     def _conditions(self) -> list[tuple[Array, str]]:
         with np.errstate(invalid="ignore"):
-            ascending = [xp.all(xp.isfinite(e)) & xp.all(xp.diff(e) > 0) for e in self.axes]
+            ascending = [xp.all(xp.isfinite(e)) & xp.all(xp.diff(e) > 0) for e in self._axes]
         return [
             *((holds, "`edges` must be finite and ascending") for holds in ascending),
             (xp.all(xp.isfinite(self.counts)), "`counts` must be finite"),
@@ -248,16 +248,16 @@ class Histogram(Gridded):
         ]
 
     def _valid(self) -> Array:
-        if not xp.in_jax(self.counts, self.axes):
+        if not xp.in_jax(self.counts, self._axes):
             return True
         return reduce(lambda a, b: a & b, (holds for holds, _ in self._conditions()))
 
     @property
     def edges(self) -> Any:
-        return self.axes if self.event_shape else self.axes[0]
+        return self._axes if self.event_shape else self._axes[0]
 
     def _heights(self) -> Array:
-        return self.counts / bin_volumes(self.axes)
+        return self.counts / bin_volumes(self._axes)
 
 
 def bin_volumes(axes: Any) -> Array:

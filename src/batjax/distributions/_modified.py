@@ -23,6 +23,9 @@ class Modified(Distribution):
                 f"{type(self).__name__} needs a univariate distribution; got {self.base!r}."
             )
 
+    def _argument(self, name: str) -> Any:
+        return self.base if name == "d" else super()._argument(name)
+
     def _condition(self) -> tuple[Array, str]:
         """What must hold for the arguments to be valid, and its wording."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """Immutable objects that are pytrees without being told which attributes are arrays."""
 
+import inspect
 from abc import ABCMeta
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
@@ -60,6 +61,12 @@ def _holds_numbers(value: Any) -> bool:
 
 
 class _FreezeAfterInit(ABCMeta):
+    @derived
+    def __signature__(cls) -> inspect.Signature:
+        """That of `__init__`, which `__call__` would hide from `help` and from editors."""
+        whole = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return inspect.Signature(list(whole.parameters.values())[1:])
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = super().__call__(*args, **kwargs)
         instance._freeze()

@@ -18,7 +18,7 @@ def _forwarded(hook: str) -> Callable[..., Any]:
 def _forwarded_statistic(method: str) -> Callable[..., Any]:
     def statistic(self: "Repeated") -> Array:
         value = getattr(self.base, method)()
-        return xp.expand(value, self.copies + value.shape)
+        return xp.expand(value, self._copies + value.shape)
 
     return statistic
 
@@ -27,10 +27,10 @@ class Repeated(Distribution):
     """What `.iid` returns. The copies share the parameters of `base`, which are not broadcast."""
 
     def __init__(self, base: Distribution, copies: Shape) -> None:
-        self.base, self.copies = base, tuple(copies)
+        self.base, self._copies = base, tuple(copies)
 
     def __repr__(self) -> str:
-        return f"{self.base!r}.iid({', '.join(map(str, self.copies))})"
+        return f"{self.base!r}.iid({', '.join(map(str, self._copies))})"
 
     @property
     def support(self) -> Support:
@@ -42,14 +42,14 @@ class Repeated(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
-        return self.copies + self.base.batch_shape
+        return self._copies + self.base.batch_shape
 
     @property
     def normal_shape(self) -> Shape:
-        return self.copies + self.base.normal_shape
+        return self._copies + self.base.normal_shape
 
     def _sample(self, key: jax.Array, shape: Shape) -> Array:
-        return self.base.sample(key, shape + self.copies)
+        return self.base.sample(key, shape + self._copies)
 
     def _nodes(self) -> tuple[Array, Array]:
         x, log_weights = self.base._nodes()

@@ -21,8 +21,8 @@ _HAIRLINE = np.log(2e-5)
 
 
 class _Cut(Modified):
-    def __init__(self, base: Any, lower: Array = None, upper: Array = None) -> None:
-        self._take_base(base)
+    def __init__(self, d: Any, lower: Array = None, upper: Array = None) -> None:
+        self._take_base(d)
         self.lower = self._bound("lower", -np.inf if lower is None else lower)
         self.upper = self._bound("upper", np.inf if upper is None else upper)
         self._check()
@@ -37,7 +37,10 @@ class _Cut(Modified):
 
 
 class Truncated(_Cut):
-    """`base`, given that it lies from `lower` to `upper`, both included. None is no bound."""
+    """`d`, given that it lies from `lower` to `upper`, both included.
+
+    None is no bound. The attribute `base` holds `d`.
+    """
 
     @property
     def support(self) -> Support:
@@ -154,7 +157,10 @@ def _never_finite(value: Array) -> bool:
 
 
 class Censored(_Cut):
-    """`base` clipped to [lower, upper]. At a bound, `logpdf` is the log-probability of its atom."""
+    """`d` clipped to [lower, upper]. At a bound, `logpdf` is the log-probability of its atom.
+
+    None is no bound. The attribute `base` holds `d`.
+    """
 
     @property
     def support(self) -> Support:

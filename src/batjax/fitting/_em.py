@@ -51,7 +51,7 @@ def _iterate(
     excess: Array,
     x: Array,
     w: Array,
-    tol: Array,
+    tolerance: Array,
     last: Array,
     limit: Array,
 ) -> Any:
@@ -75,7 +75,7 @@ def _iterate(
         )
         counts = shares.sum(axis=1) + excess
         following = _State(counts / counts.sum(), values)
-        return state, following, history.at[count].set(value), count + 1, value, value - last > tol
+        return state, following, history.at[count].set(value), count + 1, value, value - last > tolerance
 
     start = (state, state, jnp.zeros(_CHUNK, w.dtype), 0, last, True)
     return lax.while_loop(lambda carry: carry[-1] & (carry[3] < limit), step, start)[:4]
@@ -86,8 +86,8 @@ def _run(
     mixing: np.ndarray,
     excess: np.ndarray,
     data: tuple[Array, Array],
-    tol: float,
-    max_iter: int,
+    tolerance: float,
+    max_iters: int,
 ) -> tuple[np.ndarray, list[Component], np.ndarray]:
     plans = tuple(c.plan for c in components)
     values, priors = [c.values for c in components], [c.priors for c in components]
@@ -102,14 +102,14 @@ def _run(
             jax.tree.map(lambda *parts: np.stack(parts), *v) for v in (values, priors)
         )
     following, history = _State(mixing, values), np.array([-np.inf])
-    while len(history) <= max_iter + 1:
-        limit = min(_CHUNK, max_iter + 2 - len(history))
+    while len(history) <= max_iters + 1:
+        limit = min(_CHUNK, max_iters + 2 - len(history))
         state, following, more, count = jax.device_get(
-            _iterate(plans, following, priors, excess, *data, np.float64(tol), history[-1], limit)
+            _iterate(plans, following, priors, excess, *data, np.float64(tolerance), history[-1], limit)
         )
         history = np.append(history, more[:count])
         with np.errstate(invalid="ignore"):
-            if not history[-1] - history[-2] > tol:
+            if not history[-1] - history[-2] > tolerance:
                 break
     found = [
         jax.tree.map(lambda v, i=i: v[i], state.values) if stacked else state.values[i]
@@ -200,20 +200,21 @@ def fit_mixture(
     prior: Any = None,
     mixing_prior: Any = None,
     fixed: Any = None,
-    restarts: int | None = None,
+    nstarts: int | None = None,
     seed: Any = 0,
-    tol: float = 1e-8,
-    max_iter: int = 2000,
+    tolerance: float = 1e-8,
+    max_iters: int = 2000,
 ) -> FittedMixture:
     """The mixture that maximises the likelihood, or with priors the posterior, found by EM.
 
-    `components` is a family (with `ncomponents`), a list of families, or a start: a
-    `MixtureModel` or a list of distributions. `prior` and `fixed` are dicts as in `fit_map`, or
-    lists with one for each component; `mixing_prior` is a `Dirichlet`.
+    `components` is a family (with `ncomponents`), a list of families, or a start: a `MixtureModel`
+    or a list of distributions. `x` and `weights` are as in `fit_mle`. `prior` and `fixed` are dicts
+    as in `fit_map`, or lists with one for each component; `mixing_prior` is a `Dirichlet`.
 
-    The best run is kept, out of the first and `restarts` more (by default none after a given
-    start, else 4). Runs in which a component collapses are dropped. A run ends when an iteration
-    gains less than `tol` per unit of weight.
+    The best of `nstarts` runs is kept: by default one from a given start, else five. Random starts
+    follow from `seed`. Runs in which a component collapses are dropped. A run ends when an
+    iteration gains less than `tolerance` per unit of weight, or with a warning after `max_iters`
+    iterations. The result's `objective` is the log-likelihood plus the log-prior at each iteration.
     """
     families, given_mixing = _families(components, ncomponents)
     count = len(families)
@@ -227,14 +228,14 @@ def fit_mixture(
     has_start = isinstance(components, dist.MixtureModel | list | tuple) and not any(
         isinstance(f, type) for f in families
     )
-    restarts = (0 if has_start else 4) if restarts is None else restarts
-    if restarts < 0 or max_iter < 1 or len(x) < count:
+    nstarts = (1 if has_start else 5) if nstarts is None else nstarts
+    if nstarts < 1 or max_iters < 1 or len(x) < count:
         raise ModelError(
-            f"Expected restarts >= 0, max_iter >= 1 and at least {count} observations; "
-            f"got {restarts}, {max_iter} and {len(x)}."
+            f"Expected nstarts >= 1, max_iters >= 1 and at least {count} observations; "
+            f"got {nstarts}, {max_iters} and {len(x)}."
         )
     data, runs, streams = jax.device_put((x, w)), [], Stream.from_seed(record_seed(seed))
-    for run in range(restarts + 1):
+    for run in range(nstarts):
         if run == 0 and has_start:
             start, mixing = (
                 blanks,
@@ -246,9 +247,9 @@ def fit_mixture(
             shares = _first_shares(x[rows], w[rows], count, stream)
             start = [c.started(x[rows], s) for c, s in zip(blanks, shares, strict=True)]
             mixing = shares.sum(axis=1) / shares.sum()
-        mixing, fitted, history = _run(start, mixing, excess, data, tol * w.sum(), max_iter)
-        runs.append(_judge(mixing, fitted, history + constant, x, w, tol))
-    return _best(runs, max_iter)
+        mixing, fitted, history = _run(start, mixing, excess, data, tolerance * w.sum(), max_iters)
+        runs.append(_judge(mixing, fitted, history + constant, x, w, tolerance))
+    return _best(runs, max_iters)
 
 
 def _seeding_rows(x: np.ndarray, stream: Stream) -> np.ndarray:
@@ -277,7 +278,7 @@ def _judge(
     history: np.ndarray,
     x: np.ndarray,
     w: np.ndarray,
-    tol: float,
+    tolerance: float,
 ) -> _Outcome:
     if len(history) == 1 and not np.isfinite(history[0]):
         return _Outcome(None, "the start gives an observation, or the prior, no probability")
@@ -294,18 +295,18 @@ def _judge(
         any(c.priors) or d.support.discrete or n > x[0].size + 2
         for c, d, n in zip(fitted, members, points, strict=True)
     )
-    return _Outcome(mixture, "", history[-1] - history[-2] <= tol * w.sum(), supported)
+    return _Outcome(mixture, "", history[-1] - history[-2] <= tolerance * w.sum(), supported)
 
 
-def _best(runs: list[_Outcome], max_iter: int) -> FittedMixture:
+def _best(runs: list[_Outcome], max_iters: int) -> FittedMixture:
     sound = [run for run in runs if not run.problem]
     if not sound:
         raise ConvergenceError(
             f"EM failed in each of its {len(runs)} runs; in the first, {runs[0].problem}. Use "
-            "fewer components, a `prior` on their widths, another start or more `restarts`.",
+            "fewer components, a `prior` on their widths, another start or larger `nstarts`.",
             runs[0].mixture,
         )
     best = max(sound, key=lambda run: (run.supported, run.mixture.objective[-1]))
     if not best.converged:
-        warn(f"EM was still climbing after {max_iter} iterations. Raise `max_iter` or `tol`.")
+        warn(f"EM was still climbing after {max_iters} iterations. Raise `max_iters` or `tolerance`.")
     return best.mixture

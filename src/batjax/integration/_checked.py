@@ -58,7 +58,7 @@ class CheckedIntegration:
         _ = target.density
         if target.has_samples and _sampled.may_miss_modes(target.samples._origin.warnings):
             if _sampled.suits_populations(target):
-                target = Target(target.source)
+                target = Target(target._source)
             else:
                 _sampled.pass_on_doubts(target, context)
         settings, target = _sampled.with_samples(self, target, context, explore=True)
@@ -118,7 +118,7 @@ class CheckedIntegration:
 
 def own_estimator(target: Target) -> Any:
     """The algorithm of the target's run, if that run has an evidence to offer."""
-    run = target.earlier
+    run = target._earlier
     own = run is not None and isinstance(run.algorithm, PopulationSampler)
     return run.algorithm if run and own and run.algorithm._made(run) else None
 

@@ -23,19 +23,19 @@ def _value(function: Staged, z: jax.Array) -> jax.Array:
 class NelderMead(LocalSearch):
     """Needs no gradient, and suits up to about 20 parameters.
 
-    It takes at most `maxiters` iterations between checks.
+    It takes at most `max_iters` iterations between checks.
     """
 
     __doc__ = f"{__doc__}\n\n{LocalSearch.__doc__}"
 
     nstarts: int = 4
-    maxiters: int = 2000
+    max_iters: int = 2000
 
     _uses_gradient = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count(self, "maxiters")
+        require_count(self, "max_iters")
 
     def _ascend(self, objective: Objective, z: np.ndarray, frame: np.ndarray) -> np.ndarray:
         from scipy.optimize import minimize
@@ -51,7 +51,7 @@ class NelderMead(LocalSearch):
             return z
         options = {
             "initial_simplex": np.vstack([origin, 0.5 * np.eye(len(frame))]),
-            "maxiter": self.maxiters,
+            "maxiter": self.max_iters,
             "adaptive": len(frame) > 2,
             "xatol": 1e-3,
             "fatol": max(0.01 * self.tolerance, resolution(first) / 16),

@@ -69,7 +69,7 @@ def corner(
     samples: Any,
     names: str | Sequence[str] | None = None,
     *,
-    axes: Any = None,
+    ax: Any = None,
     levels: Levels = LEVELS,
     interval: Kind = "smallest",
     colors: Colors = "bat",
@@ -90,32 +90,32 @@ def corner(
     count = len(chosen)
     if count > _MOST and names is None:
         raise ModelError(f"{count} parameters are too many for one picture. Choose some by names=.")
-    if axes is not None and np.shape(np.atleast_2d(axes)) != (count, count):
-        raise ValueError(f"axes must be {count} by {count}, got the shape {np.shape(axes)}.")
+    if ax is not None and np.shape(np.atleast_2d(ax)) != (count, count):
+        raise ValueError(f"ax must be {count} by {count} axes, got the shape {np.shape(ax)}.")
     columns = columns_of(vector, chosen, ranges, bins, interval)
     overlays = Overlays(samples, mean, mode, prior)
-    axes = _new_axes(count) if axes is None else np.atleast_2d(axes)
-    for (row, col), ax in np.ndenumerate(axes):
+    axes = _new_axes(count) if ax is None else np.atleast_2d(ax)
+    for (row, col), panel in np.ndenumerate(axes):
         if col > row:
-            if ax is not None:
-                ax.set_axis_off()
+            if panel is not None:
+                panel.set_axis_off()
             continue
         if col == row:
-            ax.set_ylim(0, 1.1 * draw_1d(ax, columns[col], fills, interval))
-            overlays.draw_1d(ax, columns[col])
+            panel.set_ylim(0, 1.1 * draw_1d(panel, columns[col], fills, interval))
+            overlays.draw_1d(panel, columns[col])
         else:
-            draw_2d(ax, columns[col], columns[row], fills, interval)
-            overlays.draw_2d(ax, columns[col], columns[row], size=5 if count < 8 else 3)
+            draw_2d(panel, columns[col], columns[row], fills, interval)
+            overlays.draw_2d(panel, columns[col], columns[row], size=5 if count < 8 else 3)
         for axis, column, shown in (
-            (ax.xaxis, columns[col], row == count - 1),
-            (ax.yaxis, columns[row], col == 0 < row),
+            (panel.xaxis, columns[col], row == count - 1),
+            (panel.yaxis, columns[row], col == 0 < row),
         ):
             if shown:
                 _mark(axis, column, labels, count)
             else:
                 axis.set_visible(False)
         # An automatic place for the title, of which there is none, is slow to find.
-        ax.set_title("", y=1)
+        panel.set_title("", y=1)
     keys = [*_style.level_keys(fills, interval), *overlays.keys]
     if legend and keys:
         axes[0, 0].legend(

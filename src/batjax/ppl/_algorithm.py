@@ -38,12 +38,12 @@ class Inference:
 
 
 def program_of(algorithm: Any, target: Target) -> Program:
-    if not isinstance(target.source, Program):
-        found = type(target.source).__name__ if target.has_density else "samples alone"
+    if not isinstance(target._source, Program):
+        found = type(target._source).__name__ if target.has_density else "samples alone"
         raise ModelError(
             f"{type(algorithm).__name__} needs a ppl.Program(model, *args), got {found}."
         )
-    return target.source
+    return target._source
 
 
 def relative(log_weight: np.ndarray) -> np.ndarray:
@@ -145,7 +145,7 @@ class ProgramSampler:
 @dataclass(frozen=True, kw_only=True)
 class EvidenceSampler(ProgramSampler):
     def integrate(self, target: Target, context: Context) -> Result:
-        run = target.earlier
+        run = target._earlier
         if run is None or run.algorithm != self or "evidence" not in run.info:
             run = self._run(target, context)[1]
         if doubt := run.info["evidence_doubt"]:

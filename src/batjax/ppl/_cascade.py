@@ -73,7 +73,7 @@ class ParticleCascade(EvidenceSampler):
     _remedy: ClassVar[str] = "Continue with bat_sample(run, ParticleCascade(nsamples=...))."
 
     def _infer(self, engine: Engine, target: Target, context: Context) -> Inference:
-        earlier = target.earlier
+        earlier = target._earlier
         state: Any = earlier and earlier.info.get("cascade")
         if state:
             record = _Record(state["wave_size"], list(state["arrived"]), list(state["finished"]))

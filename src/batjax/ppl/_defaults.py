@@ -67,7 +67,7 @@ def _by_trial(program: Any, verb: str) -> Any:
 
 def default_algorithm(program: Any, verb: str, target: Target) -> Any:
     """None leaves the choice to the defaults for densities and samples."""
-    earlier = target.earlier
+    earlier = target._earlier
     if verb not in ("bat_sample", "bat_integrate", "bat_findmode"):
         return None
     if verb == "bat_sample" and target.has_samples:

@@ -131,7 +131,7 @@ class Enumeration:
         return Result(samples, info=info)
 
     def integrate(self, target: Target, context: Context) -> Result:
-        run = target.earlier
+        run = target._earlier
         if run is None or run.algorithm != self or "evidence" not in run.info:
             run = self.sample(target, context)
         return Result(run.info["evidence"], info=run.info, samples=Target(run).samples)

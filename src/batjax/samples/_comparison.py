@@ -18,13 +18,13 @@ _MOST_CELLS = 200
 class MarginalComparison:
     """How one number of the samples compares with the reference. None marks what does not apply.
 
-    `pvalue` is that of Kolmogorov and Smirnov's test for a continuous number, and that of the χ²
+    `p_value` is that of Kolmogorov and Smirnov's test for a continuous number, and that of the χ²
     test for a discrete one. `ks` is the largest distance between the two cdfs, and `kl` the
     divergence of the samples from the reference, in nats. `ess` is what the test counts the two
     sides as together; an exact reference adds no noise.
     """
 
-    pvalue: float
+    p_value: float
     ess: float
     ks: float | None = None
     chi2: float | None = None
@@ -48,20 +48,20 @@ class Comparison(Mapping[str, MarginalComparison]):
         return len(self._marginals)
 
     @property
-    def pvalue(self) -> float:
+    def p_value(self) -> float:
         """For all marginals together: the smallest p-value times their number (Bonferroni)."""
-        return min(1.0, len(self) * min(marginal.pvalue for marginal in self.values()))
+        return min(1.0, len(self) * min(marginal.p_value for marginal in self.values()))
 
     def __repr__(self) -> str:
         table = [["", "p-value", "ESS", "KS", "χ²", "dof", "KL"]]
         for label, m in self.items():
             figures = zip((m.ks, m.chi2, m.dof, m.kl), (".3g", ".1f", "d", ".3g"), strict=True)
             optional = ["" if x is None else format(x, style) for x, style in figures]
-            table.append([label, f"{m.pvalue:.3g}", f"{m.ess:.0f}", *optional])
+            table.append([label, f"{m.p_value:.3g}", f"{m.ess:.0f}", *optional])
         columns = [column for column in zip(*table, strict=True) if any(column[1:])]
         aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
         lines = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
-        return "\n".join([*lines, f"p-value of all together: {self.pvalue:.3g}"])
+        return "\n".join([*lines, f"p-value of all together: {self.p_value:.3g}"])
 
 
 class Column(NamedTuple):
@@ -167,7 +167,7 @@ class MarginalTests:
         size = _together(own, other)
         if size == np.inf:
             same = np.allclose(found, expected, rtol=1e-6, atol=1e-9)
-            return MarginalComparison(pvalue=float(same), ess=size, kl=kl)
+            return MarginalComparison(p_value=float(same), ess=size, kl=kl)
         # The best estimate of the shares if both sides have the same.
         pooled = size * (expected / own + found / other)
         impossible = bool(np.any((pooled == 0) & (found + expected > 0)))
@@ -175,8 +175,8 @@ class MarginalTests:
         gap, share = np.bincount(cell, found - expected), np.bincount(cell, pooled)
         chi2 = np.inf if impossible else float(size * np.sum(gap**2 / share))
         dof = len(share) - 1
-        pvalue = 0.0 if impossible else float(chdtrc(dof, chi2)) if dof else 1.0
-        return MarginalComparison(pvalue=pvalue, ess=size, chi2=chi2, dof=dof, kl=kl)
+        p_value = 0.0 if impossible else float(chdtrc(dof, chi2)) if dof else 1.0
+        return MarginalComparison(p_value=p_value, ess=size, chi2=chi2, dof=dof, kl=kl)
 
 
 def _encode(columns: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -215,5 +215,5 @@ def _kolmogorov_smirnov(column: Column, reference: Column | ExactMarginal) -> Ma
     gaps = np.concatenate([column.cdf(x, "left") - before, column.cdf(x) - after])
     distance, root = float(np.abs(gaps).max()), np.sqrt(min(size, 1e18))
     # Stephens' (1970) correction makes the limiting distribution good for small samples too.
-    pvalue = float(kolmogorov((root + 0.12 + 0.11 / root) * distance))
-    return MarginalComparison(pvalue=pvalue, ess=size, ks=distance)
+    p_value = float(kolmogorov((root + 0.12 + 0.11 / root) * distance))
+    return MarginalComparison(p_value=p_value, ess=size, ks=distance)

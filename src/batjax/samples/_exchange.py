@@ -20,11 +20,11 @@ _SLASH = "\N{DIVISION SLASH}"
 _MOST_REPEATS = 100
 
 
-def _optional(name: str) -> Any:
+def _optional(name: str, extra: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(f"This needs {name}: pip install 'batjax[{name}]'.") from error
+        raise ImportError(f"This needs {name}: pip install 'batjax[{extra}]'.") from error
 
 
 def flat_columns(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
@@ -41,7 +41,7 @@ def to_pandas(samples: DensitySampleVector) -> Any:
     columns |= own
     for name, values in samples.info.items():
         columns |= flat_columns(f"info/{name}" if name in columns else name, values)
-    return _optional("pandas").DataFrame(columns)
+    return _optional("pandas", "pandas").DataFrame(columns)
 
 
 def equal_chains(samples: DensitySampleVector) -> np.ndarray:
@@ -77,7 +77,7 @@ def _pointwise(samples: DensitySampleVector, source: Any) -> dict[str, np.ndarra
 
 
 def to_arviz(samples: DensitySampleVector, log_likelihood: Any) -> Any:
-    arviz, rows = _optional("arviz"), equal_chains(samples)
+    arviz, rows = _optional("arviz", "arviz"), equal_chains(samples)
     names = samples._layout.names
     for name in {"chain", "draw"} & set(names):
         raise ModelError(f"ArviZ keeps the name {name!r} for itself. Rename that parameter.")
@@ -96,7 +96,7 @@ def to_arviz(samples: DensitySampleVector, log_likelihood: Any) -> Any:
         "sample_stats": {name: x for name, x in stats.items() if name not in ("chainid", "stepno")},
         "log_likelihood": {} if log_likelihood is None else _pointwise(samples, log_likelihood),
     }
-    xarray = _optional("xarray")
+    xarray = _optional("xarray", "arviz")
 
     def dataset(entries: Mapping[str, Any], *leading: str) -> Any:
         variables = {}

@@ -35,32 +35,32 @@ _POINT_VERBS = ("bat_findmode", "bat_integrate", "bat_transform", "bat_initval")
 class Target:
     """The target of a verb as an algorithm sees it: a density, samples, or both."""
 
-    def __init__(self, target: Any, verb: str | None = None) -> None:
-        self.earlier: Result | None = target if isinstance(target, Result) else None
+    def __init__(self, target: Any, *, verb: str | None = None) -> None:
+        self._earlier: Result | None = target if isinstance(target, Result) else None
         # The density as the user gave it, before conversion.
-        self.source: Any = target
+        self._source: Any = target
         self._samples: DensitySampleVector | None = None
         if isinstance(target, Result):
             held = target.result
-            self.source = target.density
+            self._source = target.density
             self._samples = held if isinstance(held, DensitySampleVector) else target.samples
         elif isinstance(target, DensitySampleVector):
-            self.source, self._samples = None, target
+            self._source, self._samples = None, target
         # Samples that hold only functions of the parameters, as a program's output does.
         self._outputs: DensitySampleVector | None = None
         if verb in _POINT_VERBS and self._samples is not None and self._samples._is_derived:
-            if self.source is None and verb == "bat_integrate":
+            if self._source is None and verb == "bat_integrate":
                 raise ModelError(
                     "These samples hold only quantities derived from the parameters, so they "
                     "cannot be integrated. Pass the whole Result of bat_sample."
                 )
-            if self.earlier is not None and self.source is not None:
-                self._outputs, points = self._samples, self.earlier.samples
+            if self._earlier is not None and self._source is not None:
+                self._outputs, points = self._samples, self._earlier.samples
                 self._samples = None if points is None or points._is_derived else points
 
     @property
     def has_density(self) -> bool:
-        return self.source is not None
+        return self._source is not None
 
     @property
     def has_samples(self) -> bool:
@@ -68,12 +68,12 @@ class Target:
 
     @cached_property
     def density(self) -> AbstractDensity:
-        if self.source is None:
+        if self._source is None:
             raise ModelError(
                 "This algorithm needs a density, but the target has none. Pass the posterior, or "
                 "the whole Result of bat_sample instead of its .result."
             )
-        return as_density(self.source)
+        return as_density(self._source)
 
     @property
     def _was_converted(self) -> bool:
@@ -83,7 +83,7 @@ class Target:
     def samples(self) -> DensitySampleVector:
         if self._samples is None:
             raise ModelError(
-                f"This needs samples, but got {type(self.source).__name__}. Run bat_sample first, "
+                f"This needs samples, but got {type(self._source).__name__}. Run bat_sample first, "
                 "and pass its Result."
             )
         return self._samples

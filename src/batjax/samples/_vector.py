@@ -186,8 +186,8 @@ class DensitySampleVector:
         self,
         model: Any,
         observed: ArrayLike | None = None,
-        statistic: Callable[[Point, Any], Any] | None = None,
         *,
+        statistic: Callable[[Point, Any], Any] | None = None,
         nsamples: int = 4000,
         seed: Any = None,
     ) -> float:

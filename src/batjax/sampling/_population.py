@@ -126,11 +126,11 @@ def teams_of(movers: Population, *guides: Population) -> list[tuple[np.ndarray, 
 @dataclass(frozen=True, kw_only=True)
 class PopulationSampler:
     nsweeps: int = 3
-    maxevals: int = 10**9
+    max_evals: int = 10**9
     strict: bool = True
 
     def __post_init__(self) -> None:
-        require_count(self, "nsweeps", "maxevals")
+        require_count(self, "nsweeps", "max_evals")
 
     @property
     def _size_name(self) -> str:
@@ -169,7 +169,7 @@ class PopulationSampler:
         return Result(samples, info=info)
 
     def integrate(self, target: Target, context: Context) -> Result:
-        earlier = target.earlier
+        earlier = target._earlier
         if earlier is None or not self._made(earlier):
             run = self.sample(target, context)
             return Result(run.info["evidence"], info=run.info, samples=run.result)
@@ -197,10 +197,10 @@ class PopulationSampler:
         return Evidence(ending.log_z, error), 1 / concentration
 
     def _out_of_budget(self, integrand: Integrand, context: Context) -> bool:
-        if spent := integrand.evaluations >= self.maxevals:
+        if spent := integrand.evaluations >= self.max_evals:
             context.report(
-                f"{type(self).__name__} reached maxevals = {self.maxevals} before it reached the "
-                "posterior, so its samples and evidence are wrong. Raise maxevals.",
+                f"{type(self).__name__} reached max_evals = {self.max_evals} before it reached the "
+                "posterior, so its samples and evidence are wrong. Raise max_evals.",
                 fatal=self.strict,
             )
         return spent

@@ -27,7 +27,7 @@ def bat_compare(target: Any, reference: Any, algorithm: Any = None, *, seed: Any
     known = {} if other.has_samples else _exact_entries(other.density)
     used_seed = None
     if not other.has_samples and len(known) < len(Layout.of(other.density.varshape).names):
-        run = bat_sample(other.source, seed=seed, progress=False)
+        run = bat_sample(other._source, seed=seed, progress=False)
         other, used_seed = Target(run), run.seed
     theirs = Layout.of(other.samples.varshape if other.has_samples else other.density.varshape)
     pairs = _matching(Layout.of(samples.varshape), theirs)
@@ -39,7 +39,7 @@ def bat_compare(target: Any, reference: Any, algorithm: Any = None, *, seed: Any
         if name in known:
             references |= {x: ExactMarginal(known[name], i) for i, x in enumerate(labels)}
     tests = {label: algorithm._test(column, references[label]) for label, column in columns.items()}
-    return Result(Comparison(tests), algorithm, used_seed, density=target.source, samples=samples)
+    return Result(Comparison(tests), algorithm, used_seed, density=target._source, samples=samples)
 
 
 def _exact_entries(density: Any) -> dict[str, Distribution]:

@@ -54,7 +54,7 @@ _DEFAULTS: dict[str, Callable[[Target], Any]] = {
 @original_exceptions()
 def default_algorithm(verb: str, target: Target) -> Any:
     # A kind of target that the core does not know, such as a program, may choose for itself.
-    choose = getattr(target.source, "_default_algorithm", None)
+    choose = getattr(target._source, "_default_algorithm", None)
     return (choose and choose(verb, target)) or _DEFAULTS[verb](target)
 
 
@@ -68,4 +68,4 @@ def bat_default(verb: Callable[..., Any], target: Any) -> Any:
     name = getattr(verb, "__name__", None)
     if name not in _DEFAULTS:
         raise TypeError(f"bat_default needs one of the verbs {list(_DEFAULTS)}, got {verb!r}.")
-    return default_algorithm(name, Target(target, name))
+    return default_algorithm(name, Target(target, verb=name))

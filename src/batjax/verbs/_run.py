@@ -43,16 +43,16 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
         algorithm,
         context._seed,
         {**outcome.info, "warnings": messages},
-        density=target.source if outcome.density is None else outcome.density,
+        density=target._source if outcome.density is None else outcome.density,
         samples=target._samples if samples is None else samples,
     )
     # A target such as a program may report other things than the points of its density.
-    present = getattr(target.source, "_present", None)
+    present = getattr(target._source, "_present", None)
     return present(result, target) if present else result
 
 
 def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
-    target = Target(given, verb)
+    target = Target(given, verb=verb)
     algorithm = default_algorithm(verb, target) if algorithm is None else algorithm
     method = _method(verb, algorithm)
     context = Context(verb, algorithm=algorithm, **options)

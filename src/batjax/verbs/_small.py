@@ -23,7 +23,7 @@ from batjax.verbs._main import bat_sample
 
 
 def _prepare(verb: str, given: Any, algorithm: Any, kind: type) -> tuple[Target, Any]:
-    target = Target(given, verb)
+    target = Target(given, verb=verb)
     default = default_algorithm(verb, target)
     if algorithm is not None and not isinstance(algorithm, kind):
         raise TypeError(f"{verb} needs an algorithm such as {default!r}, got {algorithm!r}.")
@@ -31,13 +31,13 @@ def _prepare(verb: str, given: Any, algorithm: Any, kind: type) -> tuple[Target,
 
 
 def _result(value: Any, algorithm: Any, target: Target, seed: int | None = None) -> Result:
-    return Result(value, algorithm, seed, density=target.source, samples=target._samples)
+    return Result(value, algorithm, seed, density=target._source, samples=target._samples)
 
 
 def _with_samples(target: Target, seed: Any) -> tuple[Target, int | None]:
     if target.has_samples:
         return target, None
-    run = bat_sample(target.source, seed=seed)
+    run = bat_sample(target._source, seed=seed)
     return Target(run), run.seed
 
 
