@@ -1,6 +1,6 @@
 """Times generative programs on both paths, and their growth with the number of observations.
 
-    python benchmarks/programs.py [--full]
+    python -m benchmarks.programs [--full]
 
 10,000 samples of each model must take under 1 s compiled, after compilation, and under 3 s
 interpreted. The time for each observation must not grow. --full adds the compiled path at 10,000
@@ -14,53 +14,11 @@ import time
 import warnings
 
 import batjax as bat
-from batjax import distributions as dist
 from batjax import ppl
+from tests.ppl.programs import CASES, random_walk
 
 TARGET_SECONDS = {True: 1.0, False: 3.0}
 LARGEST_GROWTH = 2.0
-
-
-def pick(flag, a, b):
-    return flag * a + (1 - flag) * b
-
-
-def sprinkler():
-    cloudy = ppl.sample("cloudy", dist.Bernoulli(0.8))
-    rain = ppl.sample("rain", dist.Bernoulli(pick(cloudy, 0.8, 0.1)))
-    on = ppl.sample("sprinkler", dist.Bernoulli(pick(cloudy, 0.1, 0.5)))
-    ppl.condition(ppl.sample("wet", dist.Bernoulli(1 - 0.1 ** (rain + on))))
-    return rain
-
-
-def coin():
-    theta = ppl.sample("theta", dist.Uniform(0, 1))
-    ppl.observe(dist.Binomial(10, theta), 9)
-    return theta
-
-
-def hmm():
-    state, states = 1, []
-    for t in range(3):
-        state = ppl.sample(f"state{t}", dist.Bernoulli(pick(state, 0.7, 0.3)))
-        ppl.observe(dist.Bernoulli(pick(state, 0.9, 0.1)), 0)
-        states.append(state)
-    return states
-
-
-def line():
-    slope = ppl.sample("slope", dist.Normal(0, 2))
-    intercept = ppl.sample("intercept", dist.Normal(0, 2))
-    for x in range(8):
-        ppl.observe(dist.Normal(slope * x + intercept, 1), 2 * x)
-
-
-def random_walk(data):
-    x = 0.0
-    for t, y in enumerate(data):
-        x = ppl.sample(f"x{t}", dist.Normal(x, 1))
-        ppl.observe(dist.Normal(x, 1), y)
-    return x
 
 
 def seconds(program, algorithm):
@@ -72,16 +30,14 @@ def seconds(program, algorithm):
 def four_models():
     met = True
     print(f"{'10,000 samples, s':32}first call  compiled  interpreted")
-    for model in (sprinkler, coin, hmm, line):
+    for name in ("sprinkler", "coin", "hmm", "line"):
         for kind in (ppl.LikelihoodWeighting, ppl.IndependentMH, ppl.SingleSiteMH):
             first, compiled, interpreted = (
-                seconds(ppl.Program(model), kind(nsamples=10_000, compiled=way))
+                seconds(CASES[name].program, kind(nsamples=10_000, compiled=way))
                 for way in (True, True, False)
             )
             met &= compiled < TARGET_SECONDS[True] and interpreted < TARGET_SECONDS[False]
-            print(
-                f"{model.__name__:11}{kind.__name__:21}{first:10.2f}{compiled:10.2f}{interpreted:13.2f}"
-            )
+            print(f"{name:11}{kind.__name__:21}{first:10.2f}{compiled:10.2f}{interpreted:13.2f}")
     return met
 
 

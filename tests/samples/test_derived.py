@@ -73,7 +73,9 @@ def test_the_default_p_value_is_that_of_chi_squared():
     found = samples.p_value(lambda p: dist.Normal(p["mu"], 1).iid(3), [1, 2, -1], seed=2)
     assert found == pytest.approx(stats.chi2(3).sf(6), abs=0.02)
     draws = samples.predictive(lambda p: dist.Normal(p["mu"], 1), seed=3)
-    found = samples.p_value(lambda p: dist.Normal(p["mu"], 1), 1.0, statistic=lambda p, y: y, seed=3)
+    found = samples.p_value(
+        lambda p: dist.Normal(p["mu"], 1), 1.0, statistic=lambda p, y: y, seed=3
+    )
     assert found == np.mean(draws >= 1)
     masked = Gaussian(lambda p: p["mu"], "y", cov=np.eye(4), mask=[1, 1, 0, 1])
     posterior = bat.PosteriorDensity(masked, {"mu": 0.0}, data={"y": [1, 2, np.nan, -1]})

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from batjax.algebra import _points as points
+from batjax.algebra._brackets import find_roots
 from batjax.algebra._density import MAX_BREAKS, Density, refuse
 from batjax.algebra._formula import Formula
-from batjax.algebra._panels import find_roots
 
 # Periodic functions are followed as far as the density's mass per piece exceeds exp(-this).
 _PERIODIC_DEPTH = 50.0

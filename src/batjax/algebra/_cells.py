@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batjax.algebra import _points as points
+from batjax.algebra._brackets import find_roots
 from batjax.algebra._density import Density, Pieces
-from batjax.algebra._panels import find_roots, unit_rule
 from batjax.numerics import _dispatch as xp
+from batjax.numerics._quadrature import polished_gauss_legendre
 
 _NODES = 32
 _RANGE = 14.0  # of the log-integrand within a cell
@@ -52,7 +53,8 @@ class Cells(NamedTuple):
 
     def rule(self, cell: Any, near: Any, far: Any) -> tuple[Any, Any, Any]:
         """Nodes between two distances in each cell, the log-density there, and weights."""
-        nodes, weights = unit_rule(_NODES)
+        nodes, weights = polished_gauss_legendre(_NODES)
+        nodes = nodes[:, None]
         piece, window = self.piece[cell], self.window[cell]
         is_log = self.pieces.is_log[piece]
         near = xp.where(is_log & (window > 0), xp.maximum(near, far * xp.exp(-window)), near)

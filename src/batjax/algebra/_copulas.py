@@ -119,7 +119,10 @@ class Copula(Distribution):
 
 
 class ProductCopula(Copula):
-    """Independent variables."""
+    """Independent variables.
+
+    `first` and `second` are the continuous marginals. `rv(copula)` gives the pair of variables.
+    """
 
     def __init__(self, first: Any, second: Any) -> None:
         self._join(first, second)
@@ -134,7 +137,10 @@ class ProductCopula(Copula):
 
 
 class GaussianCopula(Copula):
-    """The dependence of two normal variables with correlation `rho`."""
+    """The dependence of two normal variables with correlation `rho`.
+
+    `first` and `second` are the continuous marginals. `rv(copula)` gives the pair of variables.
+    """
 
     rho: Array
     _domain = "strictly between -1 and 1"
@@ -168,7 +174,10 @@ class _Archimedean(Copula):
 
 
 class ClaytonCopula(_Archimedean):
-    """Positive dependence that is strongest among small values; `theta` > 0."""
+    """Positive dependence that is strongest among small values; `theta` > 0.
+
+    `first` and `second` are the continuous marginals. `rv(copula)` gives the pair of variables.
+    """
 
     _domain = "positive and finite"
 
@@ -193,7 +202,10 @@ class ClaytonCopula(_Archimedean):
 
 
 class GumbelCopula(_Archimedean):
-    """Positive dependence that is strongest among large values; `theta` >= 1."""
+    """Positive dependence that is strongest among large values; `theta` >= 1.
+
+    `first` and `second` are the continuous marginals. `rv(copula)` gives the pair of variables.
+    """
 
     _domain = "at least 1 and finite"
 
@@ -227,7 +239,10 @@ class GumbelCopula(_Archimedean):
 
 
 class FrankCopula(_Archimedean):
-    """Symmetric dependence with the sign of `theta`, which is not 0."""
+    """Symmetric dependence with the sign of `theta`, which is not 0.
+
+    `first` and `second` are the continuous marginals. `rv(copula)` gives the pair of variables.
+    """
 
     _domain = "finite and not 0 (for 0, use ProductCopula)"
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from batjax.algebra import _points as points
+from batjax.algebra._brackets import find_roots
 from batjax.algebra._branches import sign_changes
 from batjax.algebra._formula import Formula
 from batjax.algebra._joint import at_scores
 from batjax.algebra._law import Law
-from batjax.algebra._panels import find_roots
 from batjax.algebra._points import EPS
 
 _SCORES = np.array([-10, -6, -3, 0, 3, 6, 10.0])

@@ -1,4 +1,4 @@
-"""Many adaptive integrals and bracketed roots at once, on the host."""
+"""Many adaptive integrals at once, on the host."""
 
 from collections.abc import Callable
 from functools import cache
@@ -7,38 +7,21 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from batjax.algebra._points import EPS, expand_ranges, group_logsum, group_max
-from batjax.numerics._quadrature import gauss_legendre
+from batjax.numerics._quadrature import polished_gauss_legendre
 
 _NODES = 24
 _BLOCK = 1024  # panels whose nodes fit the processor's cache together
 _NEGLIGIBLE = 41.0
 
-# Takes the indices of panels or brackets, and abscissae whose last axis runs along them.
+# Takes the indices of panels, and abscissae whose last axis runs along them.
 Batched = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-@cache
-def unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes, as a column, and weights on [0, 1].
-
-    NumPy's outer weights are off by 1e-14, which would bias every convolution. Newton's method in
-    extended precision makes them correct to rounding.
-    """
-    x: np.ndarray = 2 * gauss_legendre(count)[0].astype(np.longdouble) - 1
-    for _ in range(2):
-        before, value = x**0, x
-        for n in range(1, count):
-            before, value = value, ((2 * n + 1) * x * value - n * before) / (n + 1)
-        slope = count * (before - x * value) / (1 - x * x)
-        x = x - value / slope
-    return ((1 + x) / 2).astype(float)[:, None], (1 / ((1 - x * x) * slope**2)).astype(float)
 
 
 @cache
 def _last_coefficients() -> np.ndarray:
     """Maps node values to their two highest Legendre coefficients, which gauge the error."""
-    nodes, weights = unit_rule(_NODES)
-    return legendre.legvander(2 * nodes[:, 0] - 1, _NODES - 1).T[-2:] * weights * 2 * _NODES
+    nodes, weights = polished_gauss_legendre(_NODES)
+    return legendre.legvander(2 * nodes - 1, _NODES - 1).T[-2:] * weights * 2 * _NODES
 
 
 def _evaluate(f: Batched, panel: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -62,7 +45,7 @@ def log_integrals(
     A group whose result lies below its `floor` is only estimated. If `f` is `analytic` on closed
     panels, three values suffice to discard a panel or to see that it needs dividing.
     """
-    nodes, weights = unit_rule(_NODES)
+    nodes, weights = polished_gauss_legendre(_NODES)
     count = len(floor)
     panel, start, width = np.arange(len(length)), np.zeros(len(length)), length
     best = np.full(count, -np.inf)
@@ -82,7 +65,7 @@ def log_integrals(
             steep = matters & (spread + 2 * bulge > 45 + best[owner] - top) & (level < levels - 2)
             parts[steep] = np.clip(spread[steep] / 25 + 2, 2, 6)
             ready = matters & ~steep
-        values = _evaluate(f, panel[ready], start[ready] + width[ready] * nodes)
+        values = _evaluate(f, panel[ready], start[ready] + width[ready] * nodes[:, None])
         peak = np.nan_to_num(values.max(0), neginf=0.0)
         values = np.exp(values - peak)
         mean = weights @ values
@@ -104,42 +87,3 @@ def log_integrals(
         start = start[parent] + width * position
     total = group_logsum(np.concatenate(logs), np.concatenate(groups), count)
     return np.where(best < floor + 2, best, total)
-
-
-def find_roots(
-    f: Batched, a: np.ndarray, b: np.ndarray, fa: np.ndarray, fb: np.ndarray
-) -> np.ndarray:
-    """A sign change of `f` in each bracket, by the Anderson-Björck rule with bisection.
-
-    Where the ends agree in sign, the result is the end nearer to a root.
-    """
-    root = np.where(np.abs(fa) < np.abs(fb), a, b)
-    index = np.flatnonzero((np.sign(fa) * np.sign(fb) < 0) & (a != b))
-    a, b, fa, fb = a[index], b[index], fa[index], fb[index]
-    before = last = np.full(len(index), np.inf)
-    for _ in range(200):
-        if not len(index):
-            break
-        step = (a - b) * (fb / (fb - fa))
-        middle = np.where(
-            np.sign(a) == np.sign(b),
-            np.sign(a) * np.sqrt(np.abs(a)) * np.sqrt(np.abs(b)),
-            (a + b) / 2,
-        )
-        # Stepping from the nearer end keeps the precision of a root that is tiny next to the other.
-        x = np.where(np.abs(fb) < np.abs(fa), b + step, a + (b - a) * (fa / (fa - fb)))
-        nudge = 2 * EPS * np.abs(b)
-        x = np.where(np.abs(x - b) < nudge, b + np.sign(a - b) * nudge, x)
-        inside = (np.minimum(a, b) < x) & (x < np.maximum(a, b))
-        x = np.where(inside & (np.abs(fb) < before / 4), x, middle)
-        fx = f(index, x)
-        before, last = last, np.abs(fb)
-        crossed = (fx < 0) != (fb < 0)
-        shrink = 1 - fx / fb
-        fa = np.where(crossed, fb, fa * np.where(shrink > 0, shrink, 0.5))
-        a = np.where(crossed, b, a)
-        root[index] = np.where(crossed & (last < np.abs(fx)), b, x)
-        b, fb = x, fx
-        going = (fb != 0) & (np.abs(a - b) > 4 * EPS * np.abs(b) + 1e-300)
-        index, a, b, fa, fb, before, last = (v[going] for v in (index, a, b, fa, fb, before, last))
-    return root

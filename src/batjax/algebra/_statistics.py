@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from batjax.algebra import _points as points
+from batjax.algebra._brackets import find_roots
 from batjax.algebra._density import Pieces
 from batjax.algebra._law import Law
-from batjax.algebra._panels import find_roots
 from batjax.algebra._points import CEILING, FLOOR
 
 # A tail exponent this close to the threshold at which a moment diverges counts as on it.

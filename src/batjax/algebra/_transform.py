@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from batjax.algebra import _points as points
+from batjax.algebra._brackets import find_roots
 from batjax.algebra._branches import find_branches
 from batjax.algebra._density import SINGULAR, Anchors, Density
 from batjax.algebra._fit import Precision, fit
 from batjax.algebra._formula import Formula, Jet
 from batjax.algebra._law import Law
-from batjax.algebra._panels import find_roots
 from batjax.algebra._points import CEILING, EPS, FLOOR
 
 # Logarithms of the distances at which the function is tabulated, in units of the anchor's scale.

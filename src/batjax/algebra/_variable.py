@@ -207,7 +207,10 @@ class RandomVariable(Distribution):
         return report.summary(self)
 
     def plot(self, *, ax: Any = None, cdf: bool = False, range: Any = None, **style: Any) -> Any:
-        """Draw the density, with a stem for each atom, or the cdf. Returns the axes."""
+        """Draw the density, with a stem for each atom, or the cdf. Returns the axes.
+
+        `range` is a pair (lower, upper). Further keywords go to Matplotlib, which draws on `ax`.
+        """
         return report.plot(self, ax, cdf, range, style)
 
     def _logpdf(self, x: Array) -> Array:

@@ -69,9 +69,11 @@ class LogFuncDensity:
 
     @property
     def varshape(self) -> VarShape:
+        """The names and shapes of `like`."""
         return self._layout.varshape
 
     def logdensity(self, v: Point) -> jax.Array:
+        """`f(v)`, or -inf outside the bounds."""
         x = self._layout.flatten(v, jnp)
         inside = jnp.all((x >= self._lower) & (x <= self._upper))
         return jnp.where(inside, call_log_density("log-density", self.f, v), -jnp.inf)

@@ -72,6 +72,7 @@ class PosteriorDensity:
 
     @property
     def varshape(self) -> VarShape:
+        """The names and shapes of the prior's parameters."""
         return self.prior.varshape
 
     @property
@@ -79,6 +80,7 @@ class PosteriorDensity:
         return self.prior._root if isinstance(self.prior, PosteriorDensity) else self.prior
 
     def logdensity(self, v: Point) -> jax.Array:
+        """The log-likelihood plus the log-prior at the point `v`."""
         if isinstance(root := self._root, NamedTupleDist):
             v = root._complete(v)
         log_prior = self.prior.logdensity(v)

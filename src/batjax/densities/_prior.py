@@ -158,6 +158,7 @@ class NamedTupleDist:
 
     @property
     def varshape(self) -> VarShape:
+        """A dict from each name to its shape, in the declared order."""
         return self._layout.varshape
 
     @property
@@ -214,6 +215,7 @@ class NamedTupleDist:
         return self._visit(v, lambda distribution, value: jnp.sum(distribution.logpdf(value)))[1]
 
     def logdensity(self, v: Point) -> jax.Array:
+        """The joint log-density at the point `v`."""
         total = jnp.zeros(())
         for term in self._log_terms(v):
             # A parent outside its support may give its children invalid parameters.
@@ -226,10 +228,12 @@ class NamedTupleDist:
         return self._walk(lambda name, distribution: distribution.from_normal(parts[name]))
 
     def to_normal(self, v: Point) -> jax.Array:
+        """The inverse of `from_normal`."""
         parts = self._visit(v, lambda distribution, value: distribution.to_normal(value))[1]
         return self._normal_layout.flatten(self._normal_layout.pack(parts), jnp)
 
     def sample(self, key: jax.Array, shape: int | Shape = ()) -> Point:
+        """Draws from the JAX `key`: a point whose entries have the leading axes `shape`."""
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         z = jax.random.normal(key, (math.prod(shape), *self.normal_shape))
         draws = jax.vmap(lambda row: self._layout.unpack(self.from_normal(row)))(z)

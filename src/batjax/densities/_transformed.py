@@ -36,15 +36,19 @@ class TransformedDensity:
 
     @property
     def varshape(self) -> Shape:
+        """The shape of the flat coordinates."""
         return (self.ndim,)
 
     def logdensity(self, v: Point) -> jax.Array:
+        """The log-density at the coordinates `v`, Jacobian included."""
         return self._logdensity(self._data, jnp.asarray(v, float))
 
     def to_user(self, z: Any) -> Point:
+        """The point that has the coordinates `z`."""
         return self._to_user(self._data, jnp.asarray(z, float))[0]
 
     def from_user(self, v: Point) -> jax.Array:
+        """The coordinates of the point `v`."""
         return self._from_user(self._data, v)
 
     def __repr__(self) -> str:

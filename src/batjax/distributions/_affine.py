@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import REAL, parameter
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._modified import Modified
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails, describe
+from batjax.distributions._base import describe
 from batjax.distributions._family import Family, Real, Simplex, Vector
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._lattice import atom_index, running_tails
 from batjax.distributions._support import Support
 from batjax.errors import ModelError
@@ -49,6 +50,7 @@ class Categorical(_Listed):
 
     @property
     def values(self) -> Array:
+        """The indices 0, 1, ..., K - 1."""
         return np.arange(float(self.probs.shape[-1]))
 
     @property

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Family, NonNegative, Positive, Real
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._support import Chart, Support
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array

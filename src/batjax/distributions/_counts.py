@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Count, Family, Integer, NonNegative, Positive, Probability
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
@@ -144,7 +144,10 @@ class _Failures(Family):
 
 
 class NegativeBinomial(_Failures):
-    """The number of failures before success number `r`, which need not be whole."""
+    """The number of failures before success number `r`, which need not be whole.
+
+    Each trial succeeds with probability `p`.
+    """
 
     r: Positive = 1.0
     p: Probability = 0.5
@@ -162,7 +165,7 @@ class NegativeBinomial(_Failures):
 
 
 class Geometric(_Failures):
-    """The number of failures before the first success."""
+    """The number of failures before the first success, in trials of probability `p`."""
 
     p: Probability = 0.5
     r = 1.0
@@ -227,7 +230,10 @@ class DiscreteUniform(Family):
 
 
 class Hypergeometric(Family):
-    """The successes among `draws` items taken without replacement from an urn of both kinds."""
+    """The successes among `draws` items taken without replacement from an urn.
+
+    The urn holds `successes` items of one kind and `failures` of the other.
+    """
 
     successes: Count
     failures: Count

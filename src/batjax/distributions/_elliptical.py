@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from batjax.distributions._base import Distribution, Moments, Shape
+from batjax.distributions._base import Distribution
 from batjax.distributions._family import Covariance, Family, Positive, Vector, cholesky
 from batjax.distributions._gamma import Chi
+from batjax.distributions._hooks import Moments, Shape
 from batjax.distributions._linalg import diagonal, half_log_det, multiply, whiten
 from batjax.distributions._normal import Normal
 from batjax.distributions._support import Support
@@ -65,7 +66,7 @@ class _Elliptical(Family):
 
 
 class MvNormal(_Elliptical):
-    """The multivariate normal distribution with mean `loc`."""
+    """The multivariate normal distribution with mean `loc` and the matrix `covariance`."""
 
     loc: Vector
     covariance: Covariance
@@ -97,7 +98,7 @@ class MvNormal(_Elliptical):
 
 
 class MvStudentT(_Elliptical):
-    """The multivariate Student-t distribution; its covariance is `scale` df / (df - 2)."""
+    """The multivariate Student-t around `loc`; its covariance is `scale` df / (df - 2)."""
 
     df: Positive
     loc: Vector

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Positive, Real, Scaled, ShapeParameter
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._normal import from_raw_moments
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp

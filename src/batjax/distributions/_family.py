@@ -7,7 +7,8 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Shape, all_of, describe
+from batjax.distributions._base import Distribution, describe
+from batjax.distributions._hooks import Shape, all_of
 from batjax.distributions._support import Chart, interior
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp

@@ -8,7 +8,8 @@ import numpy as np
 from numpyro import distributions as numpyro
 
 from batjax import distributions as dist
-from batjax.distributions._base import Distribution, Shape
+from batjax.distributions._base import Distribution
+from batjax.distributions._hooks import Shape
 from batjax.distributions._support import Support
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp

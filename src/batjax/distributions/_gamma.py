@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Family, Positive, Scaled, ShapeParameter
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._line import LogGamma, LogitBeta
 from batjax.distributions._normal import from_raw_moments
 from batjax.distributions._support import Chart, Support, range_chart
@@ -75,6 +75,7 @@ class Chisq(_GammaLike):
 
     @property
     def alpha(self) -> Array:
+        """The shape of the equal `Gamma`: df / 2."""
         return 0.5 * self.df
 
 
@@ -193,7 +194,7 @@ def f_raw_moments(df1: Array, df2: Array, chisq_moments: list[Array]) -> list[Ar
 
 
 class FDist(Family):
-    """The ratio of two independent χ² variates, each divided by its degrees of freedom."""
+    """(U / df1) / (V / df2), where U is Chisq(df1) and V is Chisq(df2)."""
 
     df1: Positive
     df2: Positive

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Moments, Shape, Tails, describe
+from batjax.distributions._base import Distribution, describe
+from batjax.distributions._hooks import Moments, Shape, Tails
 from batjax.distributions._linalg import outer
 from batjax.distributions._mixture import sequential_from_normal, sequential_to_normal
 from batjax.distributions._numerical import moments_of
@@ -254,6 +255,7 @@ class Histogram(Gridded):
 
     @property
     def edges(self) -> Any:
+        """The bin edges: one array, or in several dimensions one for each axis."""
         return self._axes if self.event_shape else self._axes[0]
 
     def _heights(self) -> Array:

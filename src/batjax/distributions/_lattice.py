@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Tails
+from batjax.distributions._base import Distribution
+from batjax.distributions._hooks import Tails
 from batjax.distributions._numerical import check_total
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp

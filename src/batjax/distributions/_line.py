@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from batjax.distributions._base import Distribution, Tails
+from batjax.distributions._base import Distribution
 from batjax.distributions._family import Family, Positive
+from batjax.distributions._hooks import Tails
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array

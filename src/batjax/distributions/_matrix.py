@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Shape
 from batjax.distributions._family import (
     Covariance,
     Family,
@@ -17,6 +16,7 @@ from batjax.distributions._family import (
     is_covariance,
     parameter,
 )
+from batjax.distributions._hooks import Moments, Shape
 from batjax.distributions._linalg import diagonal, half_log_det, invert_lower, outer, transpose
 from batjax.distributions._line import LogGamma, LogitBeta
 from batjax.distributions._support import Support
@@ -277,7 +277,10 @@ LKJ.__signature__ = inspect.signature(lambda dim, eta=1.0: None)
 
 
 class MatrixNormal(Family):
-    """Normal elements: (i, j) and (k, l) have the covariance row_cov[i, k] col_cov[j, l]."""
+    """A matrix of normal elements with the mean `loc`.
+
+    Elements (i, j) and (k, l) have the covariance row_cov[i, k] col_cov[j, l].
+    """
 
     loc: Matrix
     row_cov: Covariance

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from batjax.distributions._atoms import Categorical
-from batjax.distributions._base import Distribution, Moments, Shape, Tails, all_of
+from batjax.distributions._base import Distribution
 from batjax.distributions._family import SIMPLEX, parameter
+from batjax.distributions._hooks import Moments, Shape, Tails, all_of
 from batjax.distributions._linalg import outer
 from batjax.distributions._stacking import Collection
 from batjax.distributions._support import Support, wrap
@@ -58,6 +59,7 @@ class MixtureModel(Distribution):
 
     @property
     def components(self) -> tuple[Distribution, ...]:
+        """The distributions that are mixed."""
         return self._parts.members()
 
     @property

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Shape, all_of
+from batjax.distributions._base import Distribution
 from batjax.distributions._convert import as_distribution
+from batjax.distributions._hooks import Shape, all_of
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array

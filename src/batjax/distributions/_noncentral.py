@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Moments
 from batjax.distributions._family import Family, NonNegative, Positive, Real
 from batjax.distributions._gamma import Chisq, FDist, f_raw_moments, log_beta_density, power_chart
+from batjax.distributions._hooks import Moments
 from batjax.distributions._normal import from_raw_moments
 from batjax.distributions._support import Chart, Support, range_chart
 from batjax.distributions._symmetric import StudentT

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Family, Positive, Real, Scaled
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array
@@ -156,7 +156,10 @@ class SkewNormal(Scaled):
 
 
 class SplitNormal(Family):
-    """Two half normals of different widths that join continuously at the mode `loc`."""
+    """Half normals of widths `scale_below` and `scale_above`, joined at the mode `loc`.
+
+    The density is continuous there.
+    """
 
     loc: Real = 0.0
     scale_below: Positive = 1.0

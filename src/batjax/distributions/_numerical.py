@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.distributions._base import Distribution, Moments, Shape, Tails
+from batjax.distributions._base import Distribution
+from batjax.distributions._hooks import Moments, Shape, Tails
 from batjax.distributions._line import TABLE_REACH, Line
 from batjax.distributions._support import Chart, range_chart, range_log_jacobian
 from batjax.errors import ModelError

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Family, Positive, Real, Scaled
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._normal import from_raw_moments
 from batjax.distributions._support import Chart, Support
 from batjax.numerics import _dispatch as xp
@@ -29,7 +29,10 @@ _LANDAU_MODE = -0.222782981256408
 
 
 class CrystalBall(Scaled):
-    """A normal peak that turns into a power law of index `n` from `alpha` widths below `loc`."""
+    """A normal peak at `loc`, of width `scale`, with a tail on the left.
+
+    From `alpha` widths below `loc` it is a power law of index `n`.
+    """
 
     alpha: Positive
     n: Positive

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Moments, Shape
+from batjax.distributions._base import Distribution
 from batjax.distributions._convert import as_distribution, is_distribution_like
+from batjax.distributions._hooks import Moments, Shape
 from batjax.distributions._support import Support
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from batjax.distributions._base import Distribution, Shape
+from batjax.distributions._base import Distribution
+from batjax.distributions._hooks import Shape
 from batjax.distributions._support import Support
 from batjax.numerics import _dispatch as xp
 from batjax.numerics._dispatch import Array

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Shape
 from batjax.distributions._counts import Binomial
 from batjax.distributions._family import Count, Family, PositiveVector, Simplex
 from batjax.distributions._gamma import Beta
+from batjax.distributions._hooks import Moments, Shape
 from batjax.distributions._linalg import outer
 from batjax.distributions._line import LogitBeta
 from batjax.distributions._support import Support
@@ -91,7 +91,7 @@ class Dirichlet(_FixedSum):
 
 
 class Multinomial(_FixedSum):
-    """How many of `n` trials fall into each category."""
+    """How many of `n` trials fall into each category, of probabilities `probs`."""
 
     n: Count
     probs: Simplex

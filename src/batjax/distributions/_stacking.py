@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Shape
+from batjax.distributions._base import Distribution
 from batjax.distributions._convert import as_distribution, is_distribution_like
 from batjax.distributions._family import Family
+from batjax.distributions._hooks import Shape
 from batjax.distributions._pytree import Frozen
 from batjax.errors import ModelError
 from batjax.numerics import _dispatch as xp

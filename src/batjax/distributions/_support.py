@@ -15,7 +15,7 @@ from batjax.numerics._special import LOG_2, softplus
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Support:
-    """Elementwise bounds of a variate, both included; ±inf where there is none.
+    """Elementwise bounds `lower` and `upper` of a variate, both included; ±inf where there is none.
 
     A `discrete` variate takes the integers between them, unless `integer=False` says that its
     atoms lie elsewhere. `period` is that of a circular variate.

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from batjax.distributions._base import Moments, Tails
 from batjax.distributions._family import Positive, Real, Scaled
+from batjax.distributions._hooks import Moments, Tails
 from batjax.distributions._line import AsinhStudent, student_log_peak
 from batjax.distributions._support import Chart, Support
 from batjax.numerics import _dispatch as xp
@@ -52,7 +52,7 @@ def _growth(y: Array, z: Array) -> Array:
 
 
 class Cauchy(_Symmetric):
-    """The Cauchy (Lorentz, non-relativistic Breit-Wigner) distribution of half width `scale`."""
+    """The Lorentz or non-relativistic Breit-Wigner peak at `loc`, of half width `scale`."""
 
     loc: Real = 0.0
     scale: Positive = 1.0

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from batjax.distributions._base import Distribution, Tails
+from batjax.distributions._base import Distribution
+from batjax.distributions._hooks import Tails
 from batjax.distributions._modified import Modified
 from batjax.distributions._support import Support
 from batjax.errors import ModelError

@@ -17,7 +17,11 @@ from batjax.numerics._streams import Stream, record_seed
 
 
 class Context:
-    """Random keys, a progress display, and a place to report doubts about the result."""
+    """Random keys, a progress display, and a place to report doubts about the result.
+
+    A verb makes it from its own arguments, under its name as the `title`, and hands it to the
+    algorithm.
+    """
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class Context:
         return self._stream.at(*position).key()
 
     def progress(self, stage: str, done: float, total: float | None = None, note: str = "") -> None:
+        """Show that `done` of `total` units of the named `stage` are over, with a short `note`."""
         self._progress.update(stage, done, total, note)
 
     def report(self, message: str, *, fatal: bool = False) -> None:

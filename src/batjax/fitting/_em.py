@@ -75,7 +75,14 @@ def _iterate(
         )
         counts = shares.sum(axis=1) + excess
         following = _State(counts / counts.sum(), values)
-        return state, following, history.at[count].set(value), count + 1, value, value - last > tolerance
+        return (
+            state,
+            following,
+            history.at[count].set(value),
+            count + 1,
+            value,
+            value - last > tolerance,
+        )
 
     start = (state, state, jnp.zeros(_CHUNK, w.dtype), 0, last, True)
     return lax.while_loop(lambda carry: carry[-1] & (carry[3] < limit), step, start)[:4]
@@ -105,7 +112,9 @@ def _run(
     while len(history) <= max_iters + 1:
         limit = min(_CHUNK, max_iters + 2 - len(history))
         state, following, more, count = jax.device_get(
-            _iterate(plans, following, priors, excess, *data, np.float64(tolerance), history[-1], limit)
+            _iterate(
+                plans, following, priors, excess, *data, np.float64(tolerance), history[-1], limit
+            )
         )
         history = np.append(history, more[:count])
         with np.errstate(invalid="ignore"):
@@ -308,5 +317,7 @@ def _best(runs: list[_Outcome], max_iters: int) -> FittedMixture:
         )
     best = max(sound, key=lambda run: (run.supported, run.mixture.objective[-1]))
     if not best.converged:
-        warn(f"EM was still climbing after {max_iters} iterations. Raise `max_iters` or `tolerance`.")
+        warn(
+            f"EM was still climbing after {max_iters} iterations. Raise `max_iters` or `tolerance`."
+        )
     return best.mixture

@@ -18,7 +18,10 @@ _NODES = {1: (2049, 2**17 + 1), 2: (257, 1025)}
 
 
 def ecdf(x: Any, weights: Any = None) -> dist.Distribution:
-    """The empirical distribution, with an atom at each distinct value."""
+    """The empirical distribution of `x`, with an atom at each distinct value.
+
+    `weights` counts each observation.
+    """
     x, w = weighted_data(x, weights, ranks=(0,))
     return dist.DiscreteNonParametric(x, w / w.sum())
 
@@ -193,12 +196,13 @@ def kde(
     bounds: Any = None,
     nodes: int | None = None,
 ) -> dist.Distribution:
-    """A kernel density estimate of data of shape (n,) or (n, 2), by FFT on a grid.
+    """A kernel density estimate of data `x` of shape (n,) or (n, 2), by FFT on a grid.
 
     `bandwidth` is the kernel's standard deviation, or the rule "silverman" (the default) or
     "scott". `kernel` is any continuous distribution, normal by default; with no `bandwidth` it
     keeps its own width. What would spill over `bounds`, a (lower, upper) pair for each axis with
-    None for no bound, is reflected. `nodes` is the size of the grid along each axis.
+    None for no bound, is reflected. `nodes` is the size of the grid along each axis. `weights`
+    counts each observation.
     """
     x, w = weighted_data(x, weights, ranks=(0, 1))
     rows = x.reshape(len(x), -1)

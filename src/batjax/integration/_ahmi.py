@@ -67,6 +67,7 @@ class AHMIntegration:
         require_algorithm(self, "sample", "sampler")
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         settings, target = with_samples(self, target, context)
         pass_on_doubts(target, context)
         integrand = None

@@ -46,6 +46,7 @@ class BridgeSampling:
         require_algorithm(self, "sample", "sampler")
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         _draws.refuse_discrete(self, target._space(PriorToGaussian()).discrete)
         settings, target = with_samples(self, target, context)
         pass_on_doubts(target, context)

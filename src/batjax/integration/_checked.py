@@ -55,6 +55,7 @@ class CheckedIntegration:
         _sampled.require_algorithm(self, "integrate", "method", "check")
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         _ = target.density
         if target.has_samples and _sampled.may_miss_modes(target.samples._origin.warnings):
             if _sampled.suits_populations(target):

@@ -29,6 +29,7 @@ class CubeIntegration:
         raise NotImplementedError
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         integrand = Integrand(target._space(PriorToUniform()), context)
         if not integrand.space.ndim:
             return integrand.at_only_point()

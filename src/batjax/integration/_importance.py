@@ -63,6 +63,7 @@ class AdaptiveImportanceSampling:
         require_algorithm(self, "sample", "sampler", "scout")
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         _ = target.density
         settings, target = with_samples(self, target, context, explore=True)
         space = target._space(PriorToGaussian())

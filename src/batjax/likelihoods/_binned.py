@@ -20,6 +20,7 @@ from batjax.likelihoods._base import (
     unmasked,
     with_data,
 )
+from batjax.numerics._quadrature import gauss_legendre
 from batjax.numerics._special import log_poisson
 
 
@@ -50,18 +51,19 @@ class BinnedPoisson(Likelihood):
         """From `f(p, x)`, the expected counts per unit of x, integrated over each bin.
 
         The rule is Gauss-Legendre's with `nodes` points: raise it for a peak narrower than a bin.
+        `edges` bound the bins; `counts` and `mask` are as for the class.
         """
         density = with_data("f", f, 2)
         if not isinstance(nodes, int) or nodes < 1:
             raise ValueError(f"nodes must be a positive whole number, got {nodes!r}.")
-        places, weights = np.polynomial.legendre.leggauss(nodes)
+        places, weights = gauss_legendre(nodes)
 
         def expected(p: Point, data: Any) -> jax.Array:
             bounds = _edges(edges, data)
-            half = (bounds[1:] - bounds[:-1]) / 2
-            x = (bounds[:-1] + half * (1 + places[:, None])).ravel()
+            width = bounds[1:] - bounds[:-1]
+            x = (bounds[:-1] + width * places[:, None]).ravel()
             values = shaped_like("f(p, x)", density(p, x, data), x.shape).reshape(nodes, -1)
-            return half * jnp.sum(weights[:, None] * values, axis=0)
+            return width * jnp.sum(weights[:, None] * values, axis=0)
 
         if not isinstance(edges, str):
             _edges(edges, None)

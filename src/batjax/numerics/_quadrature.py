@@ -33,6 +33,22 @@ def gauss_legendre(n: int) -> Rule:
 
 
 @cache
+def polished_gauss_legendre(n: int) -> Rule:
+    """That rule, made correct to rounding by Newton's method in extended precision.
+
+    NumPy's outer weights are off by 1e-14, which would bias a long chain of convolutions.
+    """
+    x: np.ndarray = 2 * gauss_legendre(n)[0].astype(np.longdouble) - 1
+    for _ in range(2):
+        before, value = x**0, x
+        for k in range(1, n):
+            before, value = value, ((2 * k + 1) * x * value - k * before) / (k + 1)
+        slope = n * (before - x * value) / (1 - x * x)
+        x = x - value / slope
+    return ((1 + x) / 2).astype(float), (1 / ((1 - x * x) * slope**2)).astype(float)
+
+
+@cache
 def gauss_lobatto(n: int) -> Rule:
     """Nodes, both ends among them, and weights on [0, 1]."""
     from numpy.polynomial import legendre

@@ -1,9 +1,13 @@
 """Checks of the numbers in an algorithm's settings."""
 
+import inspect
 import math
+from collections.abc import Callable
 from numbers import Real
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
+
+Settings = TypeVar("Settings", bound=type)
 
 
 def arguments_of(function: str, **values: Any) -> Any:
@@ -46,3 +50,14 @@ def require_kind(settings: Any, name: str, kind: Any, example: str) -> None:
         raise TypeError(
             f"{type(settings).__name__}: {name} must be an object such as {example}, got {value!r}."
         )
+
+
+def with_shared_options(base: type) -> Callable[[Settings], Settings]:
+    """Append to a class's docstring what that of `base` says after its first line."""
+
+    def extend(cls: Settings) -> Settings:
+        shared = inspect.cleandoc(base.__doc__ or "").partition("\n")[2]
+        cls.__doc__ = f"{inspect.cleandoc(cls.__doc__ or '')}\n{shared}"
+        return cls
+
+    return extend

@@ -14,6 +14,7 @@ class MaxDensitySampleSearch:
     """The sample with the largest `logd`. It needs no density, and is coarse in many dimensions."""
 
     def findmode(self, target: Target, context: Context) -> Result:
+        """The work of `bat_findmode`, which is the way to call it."""
         samples = target._samples or target._outputs or target.samples
         if np.isnan(samples.logd).all():
             raise ModelError("These samples have no log-densities, so none of them is the best.")

@@ -10,7 +10,7 @@ import numpy as np
 from batjax.numerics._compiling import QuickJit
 from batjax.numerics._convoy import call_compiled
 from batjax.numerics._devices import place
-from batjax.numerics._settings import require_count
+from batjax.numerics._settings import require_count, with_shared_options
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.optimization._objective import Objective
 from batjax.optimization._search import LocalSearch
@@ -66,11 +66,10 @@ def _descend(
     return origin + y @ frame, evaluations
 
 
+@with_shared_options(LocalSearch)
 @dataclass(frozen=True, kw_only=True)
 class LBFGS(LocalSearch):
     """Climbs along the gradient, for at most `max_iters` iterations between checks."""
-
-    __doc__ = f"{__doc__}\n\n{LocalSearch.__doc__}"
 
     max_iters: int = 1000
 

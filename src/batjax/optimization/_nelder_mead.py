@@ -8,7 +8,7 @@ import numpy as np
 from batjax.numerics._convoy import call_compiled
 from batjax.numerics._devices import place
 from batjax.numerics._differences import resolution
-from batjax.numerics._settings import require_count
+from batjax.numerics._settings import require_count, with_shared_options
 from batjax.numerics._staging import Staged, float_dtype
 from batjax.optimization._objective import Objective
 from batjax.optimization._search import LocalSearch
@@ -19,14 +19,13 @@ def _value(function: Staged, z: jax.Array) -> jax.Array:
     return function.bind()(z)
 
 
+@with_shared_options(LocalSearch)
 @dataclass(frozen=True, kw_only=True)
 class NelderMead(LocalSearch):
     """Needs no gradient, and suits up to about 20 parameters.
 
     It takes at most `max_iters` iterations between checks.
     """
-
-    __doc__ = f"{__doc__}\n\n{LocalSearch.__doc__}"
 
     nstarts: int = 4
     max_iters: int = 2000

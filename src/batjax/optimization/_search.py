@@ -26,11 +26,14 @@ class LocalSearch:
     """The options of a local optimiser.
 
     It climbs from `init` (a point or a list of them), or else from the best samples, or else from
-    the best `nstarts` of some draws from the prior. It has converged when a Newton step would gain
-    less than `tolerance` in the log-density; if not, it raises, or warns if `strict` is false.
+    the best `nstarts` of some draws from the prior, at first in the coordinates of `trafo`. It has
+    converged when a Newton step would gain less than `tolerance` in the log-density; if not, it
+    raises, or warns if `strict` is false.
 
     `objective="likelihood"` leaves the prior out, but for its support. `profile` maps labels to
     values; each label is held at each of its values in turn, while the rest is maximised.
+    `.info["profile"][label]` then has these `values`, the maximum `logd` at each, the `points`
+    where it lies, and `delta_chi2`, twice the drop from the overall maximum.
     """
 
     init: Any = None
@@ -101,6 +104,7 @@ class LocalSearch:
         return space, np.nan_to_num(space.coordinates(v), posinf=5, neginf=-5)
 
     def findmode(self, target: Target, context: Context) -> Result:
+        """The work of `bat_findmode`, which is the way to call it."""
         if not (space := target._space(self.trafo)).ndim:
             point, logd = only_point(space)
             return Result(

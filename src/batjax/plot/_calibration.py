@@ -34,6 +34,9 @@ def calibration(
 
     The calibration fails if a curve leaves the grey band. An arch on the left shows a bias, and a
     trough on the right shows intervals that are too narrow. The ten worst curves are named.
+
+    `target` is a `Calibration` or its `Result`. `names` chooses parameters, `labels` is a dict of
+    their names in the legend, and `ax` is a pair of axes.
     """
     found = target.result if isinstance(target, Result) else target
     if not isinstance(found, Calibration):

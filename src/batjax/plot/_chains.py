@@ -50,7 +50,11 @@ def _envelope(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def trace(samples: Any, names: Names = None, *, ax: Any = None, labels: Labels = None) -> Any:
-    """The path of each chain, on one axes for each parameter, with divergences marked below."""
+    """The path of each chain, on one axes for each parameter, with divergences marked below.
+
+    `samples` may be a `Result`. `names` defaults to all that vary, and `ax` holds one axes for
+    each. `labels` is a dict of axis labels by parameter. Returns the axes.
+    """
     vector = _style.samples_in(samples)
     (panels, axes), rows = _panels(vector, names, ax), equal_chains(vector)
     divergent = np.flatnonzero(
@@ -78,7 +82,8 @@ def autocorrelation(
 ) -> Any:
     """The autocorrelation over all chains, by default up to where it has died away.
 
-    The mean is shared, so chains that disagree stay correlated at every lag.
+    The mean is shared, so chains that disagree stay correlated at every lag. `max_lag` is in steps;
+    the other arguments are those of `trace`.
     """
     vector = _style.samples_in(samples)
     (panels, axes), rows = _panels(vector, names, ax), equal_chains(vector)

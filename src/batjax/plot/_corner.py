@@ -84,6 +84,7 @@ def corner(
     """Each parameter on the diagonal, and each pair below it. The options are those of `marginal`.
 
     `names` defaults to all that vary. Returns a square array of axes, with None above the diagonal.
+    `ax` may be such an array to draw on.
     """
     vector, fills = _style.samples_in(samples), _style.colored_levels(levels, colors)
     chosen = _style.chosen_labels(vector, names)

@@ -156,7 +156,10 @@ def _versus(ax: Axes | None, x: Any, y: Any, what: str, style: dict[str, Any]) -
 def qq(
     x: Any, d: Any, *, weights: ArrayLike | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """The quantiles of the data `x` against those of the distribution `d`."""
+    """The quantiles of the data `x` against those of the distribution `d`.
+
+    `weights` counts each value. Further keywords go to Matplotlib, which draws on `ax`.
+    """
     values, middle, _ = _ordered(x, weights)
     return _versus(ax, _single(d).quantile(middle), values, "quantile", style)
 
@@ -164,7 +167,10 @@ def qq(
 def pp(
     x: Any, d: Any, *, weights: ArrayLike | None = None, ax: Axes | None = None, **style: Any
 ) -> Axes:
-    """The cumulative probability of the data `x` against that of the distribution `d`."""
+    """The cumulative probability of the data `x` against that of the distribution `d`.
+
+    `weights` counts each value. Further keywords go to Matplotlib, which draws on `ax`.
+    """
     d, (values, middle, top) = _single(d), _ordered(x, weights)
     empirical = top if d.support.discrete else middle
     return _versus(ax, d.cdf(values), empirical, "cumulative probability", style)

@@ -71,7 +71,8 @@ def fit(
 
     `data` is `(x, y)`, `(x, y, yerr)`, or a histogram such as `(counts, edges)`; over a histogram
     `f` gives counts per unit of x. `x` defaults to the range of the data. `mode` is True for the
-    best sample, a point or a result of `bat_findmode`, or False.
+    best sample, a point or a result of `bat_findmode`, or False. `samples`, `ax`, `levels`,
+    `colors` and `legend` are as for `marginal`.
     """
     vector, fills = _style.samples_in(samples), _style.colored_levels(levels, colors)
     points = None if data is None else _points(data)

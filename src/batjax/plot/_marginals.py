@@ -49,9 +49,14 @@ def marginal(
 ) -> Axes:
     """The marginal of `x`, or of `x` and `y`, with the regions that hold each of `levels`.
 
-    `samples` may be a `Result`. `colors` is "bat", "colorblind" or a list. `mode=True` marks the
-    best sample, or give a point. `prior=True` adds the prior of a `Result` to a one-dimensional
-    marginal; or give a prior or a posterior. `ranges` and `labels` are dicts by parameter.
+    `samples` may be a `Result`. `interval` is "smallest" or "central". `colors` is "bat",
+    "colorblind" or a list. `mean=True` marks the mean. `mode=True` marks the best sample, or give a
+    point. `prior=True` adds the prior of a `Result` to a one-dimensional marginal; or give a prior
+    or a posterior.
+
+    `bins` is a count or a rule, as for `BinnedModeEstimator`. `ranges` and `labels` are dicts by
+    parameter. `legend=False` leaves the legend out. It draws on `ax`, or in a new figure, and
+    returns the axes.
     """
     vector, fills = _style.samples_in(samples), _style.colored_levels(levels, colors)
     chosen = _style.chosen_labels(vector, x) + (

@@ -89,6 +89,12 @@ def effective_size(samples: DensitySampleVector, *more: np.ndarray) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class ProgramSampler:
+    """The options of every algorithm that samples a program.
+
+    `compiled=None` compiles a program that can be traced and interprets any other; True or False
+    insists on one way. A failed check raises a `ConvergenceError`, or warns if `strict` is false.
+    """
+
     nsamples: Any = 10_000
     compiled: bool | None = None
     strict: bool = True
@@ -130,6 +136,7 @@ class ProgramSampler:
         return found, Result(found.samples, settings, info=info)
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         found, result = self._run(target, context)
         asked = result.algorithm.nsamples
         failed = found.ess < min(self._least_ess, asked / 5)
@@ -145,6 +152,7 @@ class ProgramSampler:
 @dataclass(frozen=True, kw_only=True)
 class EvidenceSampler(ProgramSampler):
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         run = target._earlier
         if run is None or run.algorithm != self or "evidence" not in run.info:
             run = self._run(target, context)[1]

@@ -7,7 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from batjax.execution import Context
-from batjax.ppl._algorithm import EvidenceSampler, Inference, effective_size, mean_weight
+from batjax.numerics._settings import with_shared_options
+from batjax.ppl._algorithm import (
+    EvidenceSampler,
+    Inference,
+    ProgramSampler,
+    effective_size,
+    mean_weight,
+)
 from batjax.ppl._engine import Engine, never_possible
 from batjax.ppl._filter import default_runs, run_shares
 from batjax.ppl._noise import Noise
@@ -62,6 +69,7 @@ def _appended(first: DensitySampleVector, second: DensitySampleVector) -> Densit
     return joined._with_origin(second._origin)
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class ParticleCascade(EvidenceSampler):
     """A particle filter that can be continued. It launches about `nsamples` executions.

@@ -47,7 +47,8 @@ def empirical(samples: Any, name: str | None = None) -> Distribution:
     """The distribution of one number, among the executions that have it.
 
     Integers, truth values and the outcomes of an enumeration keep their atoms. Any other number
-    gives a histogram; for a smooth density, use `batjax.fitting.kde`.
+    gives a histogram; for a smooth density, use `batjax.fitting.kde`. `samples` may be a `Result`,
+    and `name` chooses among several numbers.
     """
     from batjax.fitting._nonparametric import ecdf, fit_histogram
 

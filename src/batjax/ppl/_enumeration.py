@@ -122,6 +122,7 @@ class Enumeration:
         return [Outcome(output, _log_sum(masses), 0.0) for output, masses in found.values()], paths
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         outcomes, paths = self._outcomes(program_of(self, target), context)
         batch = Batch.of(outcomes)
         log_evidence = _log_sum(batch.log_prior.tolist())
@@ -131,13 +132,14 @@ class Enumeration:
         return Result(samples, info=info)
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         run = target._earlier
         if run is None or run.algorithm != self or "evidence" not in run.info:
             run = self.sample(target, context)
         return Result(run.info["evidence"], info=run.info, samples=Target(run).samples)
 
     def findmode(self, target: Target, context: Context) -> Result:
-        """The most probable output."""
+        """The work of `bat_findmode`: the most probable output."""
         run = self.sample(target, context)
         samples = run.result
         return replace(run, result=samples._point(int(np.argmax(samples.logd))), samples=samples)

@@ -8,9 +8,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from batjax.execution import Context
-from batjax.numerics._settings import require_count
+from batjax.numerics._settings import require_count, with_shared_options
 from batjax.numerics._weighted import systematic_rows
-from batjax.ppl._algorithm import EvidenceSampler, Inference, effective_size, mean_weight, relative
+from batjax.ppl._algorithm import (
+    EvidenceSampler,
+    Inference,
+    ProgramSampler,
+    effective_size,
+    mean_weight,
+    relative,
+)
 from batjax.ppl._engine import Engine, never_possible
 from batjax.ppl._noise import Noise
 from batjax.ppl._outputs import Batch
@@ -64,6 +71,7 @@ def run_shares(log_evidence: np.ndarray, doubt: str | None) -> np.ndarray:
     return relative(log_evidence) if doubt is None else (log_evidence > -np.inf) * 1.0
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class ParticleFilter(EvidenceSampler):
     """`nsamples` executions that advance together and are resampled at the observations.

@@ -7,9 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from batjax.execution import Context
-from batjax.numerics._settings import require_count
+from batjax.numerics._settings import require_count, with_shared_options
 from batjax.numerics._weighted import kish_size
-from batjax.ppl._algorithm import EvidenceSampler, Inference, effective_size, mean_weight
+from batjax.ppl._algorithm import (
+    EvidenceSampler,
+    Inference,
+    ProgramSampler,
+    effective_size,
+    mean_weight,
+)
 from batjax.ppl._engine import Engine
 from batjax.ppl._filter import run_filters
 from batjax.ppl._noise import Noise
@@ -57,6 +63,7 @@ class _IndependentChain(EvidenceSampler):
         return Inference(samples, ess, *mean_weight(estimates), info, {"burnin": burnin})
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class IndependentMH(_IndependentChain):
     """A chain of `nsamples` steps, each of which proposes a whole execution from the prior.
@@ -78,6 +85,7 @@ class IndependentMH(_IndependentChain):
         return self._chain(propose, engine.batch_size, engine, context)
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class PIMH(_IndependentChain):
     """Particle-independent MH: each of `nsamples` steps proposes one execution from a new filter.

@@ -8,15 +8,16 @@ import numpy as np
 
 from batjax.errors import ConvergenceError, ModelError
 from batjax.execution import Context
-from batjax.numerics._settings import require, require_count
+from batjax.numerics._settings import require, require_count, with_shared_options
 from batjax.numerics._weighted import kish_size
-from batjax.ppl._algorithm import EvidenceSampler, Inference, mean_weight, relative
+from batjax.ppl._algorithm import EvidenceSampler, Inference, ProgramSampler, mean_weight, relative
 from batjax.ppl._engine import Engine, never_possible
 from batjax.ppl._noise import Noise
 from batjax.ppl._outputs import Batch
 from batjax.samples import Target
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class RejectionSampling(EvidenceSampler):
     """`nsamples` independent samples: an execution is kept with probability weight / bound.

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from batjax.execution import Context
-from batjax.numerics._settings import require_count
+from batjax.numerics._settings import require_count, with_shared_options
 from batjax.ppl._algorithm import Inference, ProgramSampler, effective_size
 from batjax.ppl._compiled_moves import executions_at, run_chains
 from batjax.ppl._engine import Engine
@@ -22,6 +22,7 @@ _TRIED_SIZES, _WANTED_ESS = (10_000, 50_000, 250_000), 400
 _Stays = tuple[Batch, np.ndarray]
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class SingleSiteMH(ProgramSampler):
     """`nchains` Markov chains that change one draw at a time; the number of draws may change too.

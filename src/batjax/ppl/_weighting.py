@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from batjax.execution import Context
+from batjax.numerics._settings import with_shared_options
 from batjax.numerics._weighted import kish_size
 from batjax.ppl._algorithm import EvidenceSampler, Inference, ProgramSampler, mean_weight, relative
 from batjax.ppl._engine import Engine, never_possible
@@ -14,6 +15,7 @@ from batjax.ppl._noise import Noise
 from batjax.samples import Target
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class ForwardSampling(ProgramSampler):
     """`nsamples` executions that ignore every observation, condition and score: the prior.
@@ -33,6 +35,7 @@ class ForwardSampling(ProgramSampler):
         return Inference(batch.samples(), self.nsamples)
 
 
+@with_shared_options(ProgramSampler)
 @dataclass(frozen=True, kw_only=True)
 class LikelihoodWeighting(EvidenceSampler):
     """`nsamples` executions from the prior, weighted by their likelihood.

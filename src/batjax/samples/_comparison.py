@@ -33,7 +33,12 @@ class MarginalComparison:
 
 
 class Comparison(Mapping[str, MarginalComparison]):
-    """A `MarginalComparison` for each label, such as "B[0]". Printing it gives a table."""
+    """The result of `bat_compare`: a mapping from each label, such as "B[0]", to its test.
+
+    A test has a `p_value`, and the `ess` that it counts the two sides as. For a continuous number
+    it has the largest distance `ks` between the cdfs; for a discrete one, `chi2`, `dof` and the
+    divergence `kl` from the reference, in nats. The others are None. Printing gives a table.
+    """
 
     def __init__(self, marginals: Mapping[str, MarginalComparison]) -> None:
         self._marginals = dict(marginals)

@@ -25,6 +25,7 @@ class Convergence:
 
     @property
     def converged(self) -> bool:
+        """Whether `value` is at most `threshold`."""
         return bool(self.value <= self.threshold)
 
     def __bool__(self) -> bool:
@@ -93,7 +94,10 @@ def stands_still(chain: ChainRows) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class GelmanRubinConvergence(ConvergenceTest):
-    """The largest ratio of pooled to within-chain variance (Gelman and Rubin, 1992)."""
+    """The largest ratio of pooled to within-chain variance (Gelman and Rubin, 1992).
+
+    Chains have converged if it is at most `threshold`.
+    """
 
     def _statistic(self, chains: Sequence[ChainRows]) -> float:
         return float(1 - 1 / _length(chains) + _variance_ratios(chains).max())
@@ -101,7 +105,10 @@ class GelmanRubinConvergence(ConvergenceTest):
 
 @dataclass(frozen=True, kw_only=True)
 class BrooksGelmanConvergence(ConvergenceTest):
-    """That ratio along the worst direction in parameter space (Brooks and Gelman, 1998)."""
+    """That ratio along the worst direction in parameter space (Brooks and Gelman, 1998).
+
+    Chains have converged if it is at most `threshold`.
+    """
 
     def _statistic(self, chains: Sequence[ChainRows]) -> float:
         n, m = _length(chains), len(chains)
@@ -124,7 +131,8 @@ class BrooksGelmanConvergence(ConvergenceTest):
 class RankNormalizedRhatConvergence(ConvergenceTest):
     """The largest rank-normalised split R-hat, of values and of their distances from the median.
 
-    After Vehtari et al. (2021). It also sees chains that differ only in width, or in time.
+    After Vehtari et al. (2021). It also sees chains that differ only in width, or in time. Chains
+    have converged if it is at most `threshold`.
     """
 
     threshold: float = 1.01

@@ -55,7 +55,11 @@ class BayesFactor(_LogEstimate):
 
 
 def bayes_factor(a: Any, b: Any) -> BayesFactor:
-    """The evidence `a` over the evidence `b`, with their errors taken as independent."""
+    """The evidence `a` over the evidence `b`, with their errors taken as independent.
+
+    Each is an `Evidence` or a `Result` that holds one. Like them, the ratio has `log_value`,
+    `log_error`, `value` and `error`.
+    """
     a, b = (x.result if isinstance(x, Result) else x for x in (a, b))
     for evidence in (a, b):
         if not isinstance(evidence, Evidence):

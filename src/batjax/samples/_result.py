@@ -33,7 +33,10 @@ _POINT_VERBS = ("bat_findmode", "bat_integrate", "bat_transform", "bat_initval")
 
 
 class Target:
-    """The target of a verb as an algorithm sees it: a density, samples, or both."""
+    """The target of a verb as an algorithm sees it: a density, samples, or both.
+
+    The verb named `verb` makes it from the `target` that the user gave.
+    """
 
     def __init__(self, target: Any, *, verb: str | None = None) -> None:
         self._earlier: Result | None = target if isinstance(target, Result) else None
@@ -60,14 +63,17 @@ class Target:
 
     @property
     def has_density(self) -> bool:
+        """Whether `density` is available."""
         return self._source is not None
 
     @property
     def has_samples(self) -> bool:
+        """Whether `samples` is available."""
         return self._samples is not None
 
     @cached_property
     def density(self) -> AbstractDensity:
+        """The target as `as_density` converts it; a `ModelError` if there are only samples."""
         if self._source is None:
             raise ModelError(
                 "This algorithm needs a density, but the target has none. Pass the posterior, or "
@@ -81,6 +87,7 @@ class Target:
 
     @property
     def samples(self) -> DensitySampleVector:
+        """The samples that came with the target; a `ModelError` if there are none."""
         if self._samples is None:
             raise ModelError(
                 f"This needs samples, but got {type(self._source).__name__}. Run bat_sample first, "

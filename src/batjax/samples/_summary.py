@@ -50,7 +50,12 @@ class ParameterSummary:
 class Summary:
     """`summary["S"].mean` is a number; `print`, `to_html` and `to_latex` give tables.
 
+    `parameters` maps each label to its row: `mean`, `std`, `median`, the global `mode`, the
+    `marginal_mode`, `intervals` and `limits` by level, `ess`, `rhat`, and the Monte Carlo error
+    `mcse` of the mean. What cannot be known is NaN.
+
     `cov` is in the order of `labels`. `periodic` has the range of each circular parameter.
+    `nsamples`, `nchains`, `algorithm`, `seed` and `warnings` tell how the samples came about.
     """
 
     parameters: Mapping[str, ParameterSummary]
@@ -64,6 +69,7 @@ class Summary:
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """One label for each row, such as "B[0]"."""
         return tuple(self.parameters)
 
     def __getitem__(self, label: str) -> ParameterSummary:
@@ -75,6 +81,7 @@ class Summary:
         return _tables.as_text(self)
 
     def to_html(self) -> str:
+        """The tables as HTML, as a notebook shows them."""
         return _tables.as_html(self)
 
     _repr_html_ = to_html

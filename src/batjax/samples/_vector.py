@@ -97,6 +97,7 @@ class DensitySampleVector:
 
     @property
     def varshape(self) -> VarShape:
+        """A dict from each name to its shape in one sample, or one shape if unnamed."""
         shapes = {name: x.shape[1:] for name, x in self._entries.items()}
         return shapes if isinstance(self.v, dict) else shapes[UNNAMED]
 
@@ -106,16 +107,19 @@ class DensitySampleVector:
         return self._layout.labels
 
     def mean(self) -> Point:
+        """The weighted mean, shaped like a point."""
         return self._located(_weighted.mean)
 
     def var(self) -> Point:
+        """The weighted variance, shaped like a point."""
         return self._each(_weighted.var)
 
     def std(self) -> Point:
+        """The weighted standard deviation, shaped like a point."""
         return self._each(lambda x, weight: np.sqrt(_weighted.var(x, weight)))
 
     def quantile(self, q: ArrayLike) -> Point:
-        """Quantiles at one level or several; several give a leading axis."""
+        """Quantiles at the level `q`, shaped like a point; several levels give a leading axis."""
         return self._located(lambda x, weight: _weighted.quantile(x, q, weight))
 
     def cov(self) -> np.ndarray:
@@ -146,11 +150,11 @@ class DensitySampleVector:
         return self._marginal(self._finite(name)).smallest(level)
 
     def upper_limit(self, name: str | None = None, level: float = 0.9) -> float:
-        """The value below which a parameter lies with the probability `level`."""
+        """The value below which the parameter `name` lies with the probability `level`."""
         return float(_weighted.quantile(self._finite(name), check_level(level), self.weight))
 
     def lower_limit(self, name: str | None = None, level: float = 0.9) -> float:
-        """The value above which a parameter lies with the probability `level`."""
+        """The value above which the parameter `name` lies with the probability `level`."""
         return self.upper_limit(name, 1 - check_level(level))
 
     def derive(
@@ -173,7 +177,7 @@ class DensitySampleVector:
         return propagate(self, f, x, nsamples)
 
     def predictive(self, model: Any, *, nsamples: int = 4000, seed: Any = None) -> np.ndarray:
-        """Posterior predictive data sets, along a first axis.
+        """`nsamples` posterior predictive data sets, drawn from `seed`, along a first axis.
 
         `model(p)` gives the distribution of the data. A likelihood helper, or a posterior made
         from one, will do as well.
@@ -194,6 +198,7 @@ class DensitySampleVector:
         """The share of predictive data sets y whose `statistic(p, y)` reaches the observed one.
 
         The default statistic is the negative log-likelihood. A likelihood helper knows `observed`.
+        `model`, `nsamples` and `seed` are as for `predictive`.
         """
         from batjax.samples._derived import p_value
 

@@ -24,6 +24,7 @@ class IIDSampling:
         require_count(self, "nsamples")
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         space = Space(target.density, PriorToGaussian())
         if space.has_likelihood:
             raise ModelError(

@@ -42,8 +42,9 @@ class MCMCSampling:
     or 2,000 for a costly density. `max_time` limits the run after compiling, in seconds. With
     `storage`, a new folder, the samples are streamed to it and come back as memory maps.
 
-    `init` is a start, a list of starts, or an `MCMCInit`. `convergence` judges burn-in and the
-    final samples. A failed check raises a `ConvergenceError`, or warns if `strict` is false.
+    The chains move in the coordinates of `trafo`. `init` is a start, a list of starts, or an
+    `MCMCInit`, and `burnin` is an `MCMCBurnin`. `convergence` judges burn-in and the final
+    samples. A failed check raises a `ConvergenceError`, or warns if `strict` is false.
     """
 
     mcalg: Kernel | None = None
@@ -73,6 +74,7 @@ class MCMCSampling:
             object.__setattr__(self, "init", MCMCInit(points=self.init))
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         deadline = time.monotonic() + (self.max_time or np.inf)
         space = Space(target.density, self.trafo)
         if not space.ndim:

@@ -7,7 +7,7 @@ import numpy as np
 
 from batjax.execution import Context
 from batjax.numerics import _weighted
-from batjax.numerics._settings import require, require_count
+from batjax.numerics._settings import require, require_count, with_shared_options
 from batjax.sampling._integrand import Integrand
 from batjax.sampling._population import (
     Ending,
@@ -34,6 +34,7 @@ class State(NamedTuple):
     widths: np.ndarray
 
 
+@with_shared_options(PopulationSampler)
 @dataclass(frozen=True, kw_only=True)
 class NestedSampling(PopulationSampler):
     """Weighted samples and the evidence from one run, also with many modes or with plateaus.
@@ -41,9 +42,6 @@ class NestedSampling(PopulationSampler):
     Each round retires the lower half of `nlive` points, and replaces them by copies of the rest
     that take `nsweeps` slice steps along each axis. The run ends when the live points can add at
     most the fraction `remainder` to the evidence. The error falls as 1 / sqrt(nlive).
-
-    `bat_sample` puts the evidence in `.info["evidence"]`, where `bat_integrate` finds it. A
-    failed check raises a `ConvergenceError`, or warns if `strict` is false.
     """
 
     nlive: int = 2000

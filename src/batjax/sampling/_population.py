@@ -125,6 +125,13 @@ def teams_of(movers: Population, *guides: Population) -> list[tuple[np.ndarray, 
 
 @dataclass(frozen=True, kw_only=True)
 class PopulationSampler:
+    """The options of a sampler that moves a population from the prior to the posterior.
+
+    `bat_sample` puts the evidence in `.info["evidence"]`, where `bat_integrate` finds it. A failed
+    check, or running out of `max_evals` evaluations of the likelihood, raises a
+    `ConvergenceError`, or warns if `strict` is false.
+    """
+
     nsweeps: int = 3
     max_evals: int = 10**9
     strict: bool = True
@@ -140,6 +147,7 @@ class PopulationSampler:
         raise NotImplementedError
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         space = LikelihoodSpace(target.density)
         integrand = Integrand(space, context, without_prior=space.has_prior)
         if not space.ndim:
@@ -169,6 +177,7 @@ class PopulationSampler:
         return Result(samples, info=info)
 
     def integrate(self, target: Target, context: Context) -> Result:
+        """The work of `bat_integrate`, which is the way to call it."""
         earlier = target._earlier
         if earlier is None or not self._made(earlier):
             run = self.sample(target, context)

@@ -22,6 +22,7 @@ class _Resampling:
         raise NotImplementedError
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         samples = target.samples
         count = self.nsamples or len(samples)
         drawn = samples[self._rows(samples.weight, count, context._stream.at("resampling"))]

@@ -7,7 +7,7 @@ import numpy as np
 
 from batjax.execution import Context
 from batjax.numerics import _weighted
-from batjax.numerics._settings import require, require_count
+from batjax.numerics._settings import require, require_count, with_shared_options
 from batjax.sampling._integrand import Integrand
 from batjax.sampling._population import (
     Ending,
@@ -31,6 +31,7 @@ class State(NamedTuple):
     widths: np.ndarray
 
 
+@with_shared_options(PopulationSampler)
 @dataclass(frozen=True, kw_only=True)
 class TemperedSMC(PopulationSampler):
     """`nsamples` equally weighted samples and the evidence from one run, also with many modes.
@@ -38,9 +39,6 @@ class TemperedSMC(PopulationSampler):
     Each round raises the power of the likelihood as far as keeps the effective size at
     `ess_fraction` of the particles. They are then resampled, and take `nsweeps` slice steps along
     each axis. A narrow spike on a broad hill is better served by `NestedSampling`.
-
-    `bat_sample` puts the evidence in `.info["evidence"]`, where `bat_integrate` finds it. A
-    failed check raises a `ConvergenceError`, or warns if `strict` is false.
     """
 
     nsamples: int = 2000

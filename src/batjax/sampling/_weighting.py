@@ -46,6 +46,7 @@ class _WeightingSampler:
         return f"The {len(z)} points are worth only {size:.0f} equally weighted ones. {_REMEDY}"
 
     def sample(self, target: Target, context: Context) -> Result:
+        """The work of `bat_sample`, which is the way to call it."""
         space = Space(target.density, self._trafo)
         integrand = Integrand(space, context)
         z, log_layout = np.zeros((1, 0)), 0.0

@@ -121,8 +121,9 @@ def bat_batch(
     A fit that fails has `info["failed"]` set, the reason in `info["error"]`, and None as its
     `.result`. One warning tells of all such fits.
 
-    `width` fits advance in one vectorised call. By default that is as many as suit the memory of
-    an accelerator; on a CPU each core takes one fit at a time, with its chains as the vector.
+    `width` fits advance in one vectorised call. By default that is as many as suit the memory of an
+    accelerator; on a CPU each core takes one fit at a time, with its chains as the vector. The
+    other arguments are those of `bat_sample`.
     """
     if (name := getattr(verb, "__name__", None)) not in METHODS:
         raise TypeError(f"bat_batch needs one of the verbs {list(METHODS)} first, got {verb!r}.")

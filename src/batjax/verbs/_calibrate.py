@@ -108,7 +108,9 @@ def bat_calibrate(
     and samples their posteriors as `bat_batch` would. If the first argument of `simulate` is called
     `rng`, it is given a NumPy generator instead of a JAX key.
 
-    `.result` is a `Calibration`, and `.info["truth"]` holds the points. A failed one also warns.
+    `.result` is a `Calibration`, and `.info["truth"]` holds the points. A failed one also warns. A
+    right model fails with a probability of at most `significance`. The other arguments are those of
+    `bat_sample`.
     """
     check_takes_data(posterior, "bat_calibrate")
     given = arguments_of("bat_calibrate", ndatasets=ndatasets, significance=significance)

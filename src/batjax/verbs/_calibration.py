@@ -41,6 +41,7 @@ class Calibration:
 
     @property
     def nfailed(self) -> int:
+        """The number of fits that failed, and so gave no rank."""
         return len(next(iter(self.ranks.values()))) - self._nfits
 
     @property
@@ -72,6 +73,7 @@ class Calibration:
 
     @property
     def passed(self) -> bool:
+        """Whether `p_value` reaches `significance`, and few enough fits failed."""
         return self.p_value >= self.significance and not self._too_many_failed
 
     def __bool__(self) -> bool:

@@ -18,9 +18,10 @@ from batjax.verbs._small import _prepare
 def bat_compare(target: Any, reference: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
     """Test whether samples follow `reference`, marginal by marginal; `.result` is a `Comparison`.
 
-    `target` is samples or a `Result` that has some. `reference` is the same, or a distribution,
-    a dict prior or any other density. Exact marginals are used where there are such; otherwise
-    the reference is sampled, from `seed`. The parameters that both sides have are compared.
+    `target` is samples or a `Result` that has some. `reference` is the same, or a distribution, a
+    dict prior or any other density. Exact marginals are used where there are such; otherwise the
+    reference is sampled, from `seed`. The parameters that both sides have are compared. `algorithm`
+    is a `MarginalTests`.
     """
     target, algorithm = _prepare("bat_compare", target, algorithm, MarginalTests)
     samples, other = target.samples, Target(reference)

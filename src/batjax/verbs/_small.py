@@ -42,21 +42,33 @@ def _with_samples(target: Target, seed: Any) -> tuple[Target, int | None]:
 
 
 def bat_marginalmode(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
-    """The mode of each parameter's marginal, as a point. A density is sampled first."""
+    """The mode of each parameter's marginal, as a point.
+
+    `algorithm` is a `BinnedModeEstimator`. A `target` without samples is sampled first, from
+    `seed`.
+    """
     target, algorithm = _prepare("bat_marginalmode", target, algorithm, BinnedModeEstimator)
     target, seed = _with_samples(target, seed)
     return _result(algorithm._modes(target.samples), algorithm, target, seed)
 
 
 def bat_findmedian(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
-    """The median of each parameter's marginal, as a point. A density is sampled first."""
+    """The median of each parameter's marginal, as a point.
+
+    `algorithm` is a `SampleMedianEstimator`. A `target` without samples is sampled first, from
+    `seed`.
+    """
     target, algorithm = _prepare("bat_findmedian", target, algorithm, SampleMedianEstimator)
     target, seed = _with_samples(target, seed)
     return _result(target.samples.quantile(0.5), algorithm, target, seed)
 
 
 def bat_eff_sample_size(target: Any, algorithm: Any = None) -> Result:
-    """The effective sample size of each parameter's mean, as a point; NaN for a constant."""
+    """The effective sample size of each parameter's mean, as a point; NaN for a constant.
+
+    `target` is samples or their `Result`. `algorithm` is `GeyerESS()`, the default, or
+    `SokalESS()`.
+    """
     target, algorithm = _prepare("bat_eff_sample_size", target, algorithm, EssEstimator)
     samples = target.samples
     chains = chains_of(samples)
@@ -66,7 +78,11 @@ def bat_eff_sample_size(target: Any, algorithm: Any = None) -> Result:
 
 
 def bat_convergence(target: Any, algorithm: Any = None) -> Result:
-    """Whether the chains agree; `.result` has `converged`, `value` and `threshold`."""
+    """Whether the chains agree; `.result` has `converged`, `value` and `threshold`.
+
+    `target` is samples or their `Result`. `algorithm` is `BrooksGelmanConvergence()`, the default,
+    `GelmanRubinConvergence()` or `RankNormalizedRhatConvergence()`.
+    """
     target, algorithm = _prepare("bat_convergence", target, algorithm, ConvergenceTest)
     return _result(algorithm._judge(chains_of(target.samples)), algorithm, target)
 
@@ -74,8 +90,10 @@ def bat_convergence(target: Any, algorithm: Any = None) -> Result:
 def bat_transform(target: Any, algorithm: Any = None) -> Result:
     """The density in the flat coordinates of a transform, with the same integral.
 
-    `.result` is a density that also has `to_user(z)` and `from_user(v)`. The samples of an
-    earlier `Result` are transformed too, as `.samples`. The transform may come first, as in BAT.jl.
+    `.result` is a density that also has `to_user(z)` and `from_user(v)`. The samples of an earlier
+    `Result` are transformed too, as `.samples`. The transform may come first, as in BAT.jl.
+
+    `algorithm` is `PriorToGaussian()`, the default, `PriorToUniform()` or `NoDensityTransform()`.
     """
     if isinstance(target, Transform):
         target, algorithm = algorithm, target
@@ -91,7 +109,10 @@ def bat_transform(target: Any, algorithm: Any = None) -> Result:
 
 @original_exceptions()
 def bat_initval(target: Any, algorithm: Any = None, *, seed: Any = None) -> Result:
-    """A point with a finite log-density: one of the samples, or else a draw from the prior."""
+    """A point with a finite log-density: one of the samples, or else a draw from the prior.
+
+    `algorithm` is an `MCMCInit`. `target` and `seed` are as for `bat_sample`.
+    """
     target, algorithm = _prepare("bat_initval", target, algorithm, MCMCInit)
     seed = record_seed(seed)
     stream = Stream.from_seed(seed)
