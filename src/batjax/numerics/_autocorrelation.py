@@ -16,6 +16,8 @@ _DIRECT_LAGS = (24, 96)
 # For short series, BLAS would waste more time on waking its threads than it saves. So those are
 # multiplied in blocks that it leaves to one thread.
 _SHORT, _UNTHREADED_WORK = 2**17, 200_000
+# Slow chains with this many rows each are summed in blocks, which leaves few lags to look at.
+_LONG, _BLOCK = 2**14, 8
 # Weights that favour the centre can beat Kish's size, but not by more than about this.
 _LUCK = 2.0
 
@@ -111,6 +113,13 @@ class EffectiveSize:
             sums = _first_products(chains, count)
             if (time := self._window(sums / sums[0])) is not None:
                 return time
+            if min(map(len, chains)) > _LONG:
+                return self._time_of_blocks(chains, sums[0])
         products = lagged_products(chains)
         time = self._window(np.concatenate([products / products[0], np.zeros(4)]))
         return float(len(products)) if time is None else time
+
+    def _time_of_blocks(self, chains: Sequence[Floats], power: float) -> float:
+        """The variance of a series' sum, its time times its power, is that of its block sums."""
+        blocks = [np.add.reduceat(chain, np.arange(0, len(chain), _BLOCK)) for chain in chains]
+        return self._time(blocks) * sum(np.einsum("i,i->", b, b) for b in blocks) / power

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.numerics._staging import float_dtype
 from batjax.sampling._metric import Update
 from batjax.sampling._records import Cycle
 
@@ -68,13 +67,6 @@ def metropolis(
     probability = jnp.where(valid, jnp.exp(jnp.minimum(log_ratio, 0.0)), 0.0)
     accepted = u < probability
     return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old), accepted, probability
-
-
-def normals_and_uniforms(key: jax.Array, nnormal: int, nuniform: int) -> tuple[Any, Any]:
-    """All the noise of a step from one draw, which halves the time to compile."""
-    lowest = np.nextafter(float_dtype().type(-1), 0)
-    x = jax.random.uniform(key, (nnormal + nuniform,), minval=lowest)
-    return 2**0.5 * jax.lax.erf_inv(x[:nnormal]), 0.5 * (1 + x[nnormal:])
 
 
 class Kernel:

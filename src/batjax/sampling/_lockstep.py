@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.numerics._settings import require_count
+from batjax.numerics._staging import float_dtype
 from batjax.sampling._gradient_kernel import GradientKernel
 from batjax.sampling._kernel import (
     DIVERGENCE,
@@ -18,7 +19,6 @@ from batjax.sampling._kernel import (
     Tuning,
     displace,
     metropolis,
-    normals_and_uniforms,
     whitened_state,
 )
 from batjax.sampling._records import Cycle, Note
@@ -30,7 +30,9 @@ _SHORT_EVERY = 16
 @dataclass(frozen=True, kw_only=True)
 class _FixedLength(GradientKernel):
     def _noise(self, key: jax.Array, ndim: int) -> Any:
-        momentum, (u, spin) = normals_and_uniforms(key, ndim, 2)
+        # All from one draw, which halves the time to compile.
+        x = jax.random.uniform(key, (ndim + 2,), minval=np.nextafter(float_dtype().type(-1), 0))
+        momentum, (u, spin) = 2**0.5 * jax.lax.erf_inv(x[:ndim]), 0.5 * (1 + x[ndim:])
         # A varied step size also keeps the trajectory from returning to where it began.
         jitter = jnp.minimum(0.6 + 0.4 * spin, 0.625 * (_SHORT_EVERY * spin) ** 2)
         return momentum, u, jitter

@@ -17,7 +17,6 @@ from batjax.sampling._kernel import (
     Tuning,
     displace,
     metropolis,
-    normals_and_uniforms,
 )
 from batjax.sampling._metric import Update, covariance_update
 from batjax.sampling._records import Cycle, Note
@@ -48,8 +47,14 @@ class MetropolisHastings(Kernel):
         object.__setattr__(self, "acceptance", limits)
 
     def _noise(self, key: jax.Array, ndim: int) -> Any:
-        normal, (u,) = normals_and_uniforms(key, ndim + self.df, 1)
-        return normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:] ** 2)), u
+        # A proposal need only be symmetric, so it is drawn in single precision, which is quicker.
+        # The odd multiples of 2**-24 between -1 and 1 are exactly so.
+        words = jax.random.bits(key, (ndim + self.df + 2,), jnp.uint32)
+        odd = 2 * (words >> 8).astype(jnp.int32) + 1 - 2**24
+        # Without the barrier, XLA computes the normals again for each use.
+        normal = jax.lax.optimization_barrier(jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24))
+        direction = normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:-2] ** 2))
+        return direction.astype(float), (words[-2] + words[-1] * 2.0**-32) * 2.0**-32
 
     def _step(
         self, density: Callable[..., Any], tuning: Tuning, state: State, size: Any, inputs: Any
