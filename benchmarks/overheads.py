@@ -30,6 +30,7 @@ def sample(posterior, checkpoint=None, **settings):
 
 
 def importing():
+    measure.write_bytecode()
     code = (
         "import jax, time; t = time.perf_counter(); import batjax; print(time.perf_counter() - t)"
     )

@@ -108,6 +108,7 @@ def main():
     os.environ["JAX_PLATFORMS"] = options.device
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     options.output.mkdir(parents=True, exist_ok=True)
+    measure.write_bytecode()
     runs = Runs(options)
     for seed in range(1, options.repeats + 1):
         for model in options.models:
@@ -124,4 +125,5 @@ def main():
     print(table)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -5,9 +5,9 @@ by name, with the chains one after another, and what it knows about its own work
 """
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -30,6 +30,14 @@ def compilation_clock():
         return total
 
     return seconds
+
+
+def peak_gigabytes():
+    """Not from getrusage, which starts at the peak of the parent process."""
+    status = Path("/proc/self/status")
+    return (
+        int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20 if status.exists() else np.nan
+    )
 
 
 def _from_chains(draws):
@@ -128,6 +136,6 @@ def emcee(model, ndraws, seed):
 if __name__ == "__main__":
     engine, model, size, seed, path = sys.argv[1:]
     columns, facts = globals()[engine](model, int(size), int(seed))
-    facts["memory"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    facts["memory"] = peak_gigabytes()
     np.savez(path, **columns)
     print(json.dumps(facts))

@@ -1,5 +1,6 @@
 """Running an engine in a fresh process, and judging its draws."""
 
+import compileall
 import json
 import subprocess
 import sys
@@ -15,6 +16,11 @@ from benchmarks.sampling.batjax_models import posterior
 # A run counts if its means lie within this many reference standard deviations, and its standard
 # deviations within this fraction. Four standard errors of its own ESS are allowed besides.
 TOLERANCE = 0.1
+
+
+def write_bytecode():
+    """As installing does for the peers. An editable batjax may have none, and so import slowly."""
+    compileall.compile_dir(Path(bat.__file__).parent, quiet=1)
 
 
 def judge(columns, reference):

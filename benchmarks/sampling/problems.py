@@ -79,7 +79,10 @@ def _by_importance_sampling(logdensity, start, labels, ndraws):
     from scipy.optimize import minimize
     from scipy.stats import norm, qmc
 
-    mode = minimize(lambda x: -logdensity(x), start, method="BFGS", jac="3-point").x
+    # Scaled so that the first step stays where the density is defined.
+    scale = 1 + abs(logdensity(start))
+    options = {"method": "BFGS", "jac": "3-point", "tol": 1e-3 / scale}
+    mode = minimize(lambda x: -logdensity(x) / scale, start, **options).x
     steps = 1e-3 * np.eye(len(mode))
     corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
     hessian = [
@@ -90,7 +93,7 @@ def _by_importance_sampling(logdensity, start, labels, ndraws):
     x = mode + normal @ np.linalg.cholesky(np.linalg.inv(-np.array(hessian))).T
     log_weight = np.array([logdensity(row) for row in x]) + 0.5 * (normal**2).sum(axis=1)
     weight = np.exp(log_weight - log_weight.max())
-    if weight.sum() ** 2 < 0.5 * ndraws * (weight**2).sum():
+    if not weight.sum() ** 2 > 0.5 * ndraws * (weight**2).sum():
         raise RuntimeError("The reference moments rest on too few effective draws.")
     mean = np.average(x, 0, weight)
     sd = np.sqrt(np.average((x - mean) ** 2, 0, weight))
@@ -107,10 +110,9 @@ def reference_moments(model):
     if model == "unbinned":
         labels = list(UNBINNED_RANGES)
         start = [0.2, 5.0, 0.4, 4.0]
-        with np.errstate(all="ignore"):
-            return _by_importance_sampling(
-                lambda x: unbinned_log_likelihood(np, d["mass"], *x), start, labels, 1024
-            )
+        return _by_importance_sampling(
+            lambda x: unbinned_log_likelihood(np, d["mass"], *x), start, labels, 1024
+        )
     if model == "template":
 
         def logdensity(x):
