@@ -70,3 +70,27 @@ def test_the_package_lists_its_names_and_loads_the_rest_on_use():
         assert getattr(bat, name).__name__ == f"batjax.{name}"
     with pytest.raises(AttributeError, match="no attribute 'plots'"):
         _ = bat.plots
+
+
+@pytest.mark.parametrize(
+    ("slip", "error", "words"),
+    [
+        (lambda run: run.summary(), AttributeError, r"Write \.result\.summary"),
+        (lambda run: run["a"], TypeError, r"its \.result"),
+        (lambda run: run.result[["a"]], TypeError, r"write \.v\['a'\]"),
+        (lambda run: list(run.result), TypeError, r"use their \.v"),
+        (
+            lambda run: bat.bat_sample(bat.PosteriorDensity(lambda p, data: 0.0, run.density)),
+            bat.ModelError,
+            "pass data=",
+        ),
+        (
+            lambda run: bat.bat_sample(bat.PosteriorDensity(lambda p: 0.0, run.density, data=[1])),
+            bat.ModelError,
+            "must take two arguments",
+        ),
+    ],
+)
+def test_common_slips_get_their_remedy(slip, error, words):
+    with pytest.raises(error, match=words):
+        slip(bat.bat_sample({"a": dist.Normal(0, 1)}, seed=1))

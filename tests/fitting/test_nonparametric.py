@@ -100,3 +100,11 @@ def test_a_grid_that_is_too_coarse_warns():
 def test_bad_input_is_named(x, options, message):
     with pytest.raises(ModelError, match=message):
         kde(x, **options)
+
+
+def test_a_rule_that_smears_out_distant_peaks_says_so():
+    rng = np.random.default_rng(1)
+    x = rng.normal(rng.choice([-2.5, 2.5], 5000), 0.04)
+    with pytest.warns(BATWarning, match="smears out a peak"):
+        kde(x)
+    assert kde(x, bandwidth=0.01).cdf(-2.4) == pytest.approx(np.mean(x < -2.4), abs=0.005)

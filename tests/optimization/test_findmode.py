@@ -117,3 +117,20 @@ def test_no_mode_and_no_unique_mode_are_loud():
     ridge = bat.PosteriorDensity(lambda x: -((x[0] - x[1] - 0.1) ** 2), dist.Normal(0, 1).iid(2))
     with pytest.warns(bat.BATWarning, match="flat"):
         assert np.isnan(findmode(ridge, bat.LBFGS(objective="likelihood")).info["covariance"]).all()
+
+
+@pytest.mark.parametrize("lift", [0.25, 0.0])
+@pytest.mark.parametrize("sampler", [None, bat.SobolSampler()], ids=["density", "samples"])
+def test_a_profile_follows_the_highest_branch(lift, sampler):
+    def log_likelihood(p):
+        first = p["x"] ** 2 + ((p["y"] + 2) / 0.2) ** 2
+        second = (p["x"] - 3) ** 2 + ((p["y"] - 2) / 0.2) ** 2 + 2 * lift
+        return jnp.logaddexp(-first / 2, -second / 2)
+
+    target = bat.PosteriorDensity(
+        log_likelihood, {"x": dist.Uniform(-5, 8), "y": dist.Uniform(-4, 4)}
+    )
+    target = bat.bat_sample(target, sampler, seed=1, progress=False) if sampler else target
+    x = np.array([2.0, -1, 0, 1, 3, 4])
+    found = findmode(target, bat.LBFGS(profile={"x": x})).info["profile"]["x"]
+    assert found.delta_chi2 == pytest.approx(np.minimum(x**2, (x - 3) ** 2 + 2 * lift), abs=1e-6)

@@ -116,3 +116,23 @@ def test_r_hat_of_long_chains_still_sees_a_shift():
     whole = bat.bat_convergence(samples, bat.RankNormalizedRhatConvergence()).result.value
     assert samples.summary()["v"].rhat == pytest.approx(whole, abs=0.004)
     assert whole > 1.03
+
+
+def test_names_choose_the_rows():
+    samples = chains()
+    whole, last = samples.summary(), samples.labels[-1]
+    part = samples.summary([last, "mu"])
+    assert part.labels == (last, "mu")
+    assert part["mu"] == whole["mu"]
+    assert part.cov[1, 1] == pytest.approx(whole["mu"].std ** 2)
+    with pytest.raises(bat.ModelError, match="Did you mean 'mu'"):
+        samples.summary("muu")
+
+
+@pytest.mark.parametrize("size", [2000, 10_000, 100_000])
+def test_the_marginal_mode_lies_within_one_of_two_distant_peaks(size):
+    rng = np.random.default_rng(1)
+    x = rng.normal(np.where(rng.uniform(size=size) < 0.6, -2.48, 2.47), 0.04)
+    mode = bat.bat_marginalmode(bat.DensitySampleVector(x, None)).result
+    # A binned mode scatters by about size ** -0.2 standard deviations.
+    assert mode == pytest.approx(-2.48, abs=3 * 0.04 * size**-0.2)

@@ -34,6 +34,19 @@ def nan_message(space: Space, z: np.ndarray, how_often: str) -> str:
     )
 
 
+def resolution_message(largest: float) -> str | None:
+    """A doubt if a log-density as large as this loses the differences that matter."""
+    resolution = np.spacing(float_dtype().type(abs(largest)))
+    if not resolution > 0.01:
+        return None
+    remedy = "check that it returns log L, and not -log L or χ²"
+    return (
+        f"The log-density is about {abs(largest):.3g} in size, which {float_dtype()} resolves only "
+        f"to {resolution:.2g}. Subtract a constant inside the sum of terms, or "
+        f"{remedy if float_dtype() == np.float64 else 'use float64'}."
+    )
+
+
 def infinity_error(space: Space, z: np.ndarray) -> ModelError:
     return ModelError(
         f"The log-density is +inf at {space.describe(z)}, but it must be finite or -inf. Look for "
@@ -137,7 +150,8 @@ def draw_starts(
         raise ModelError(
             f"The log-density is -inf at all {ndrawn} {where}, for example at "
             f"{space.describe(z[0])}. Check that the prior covers the region that the likelihood "
-            "allows; if that region is tiny, give a start inside it with init=."
+            "allows, and that the data are possible at all (counts are whole numbers). If that "
+            "region is tiny, give a start inside it with init=."
         )
     position, values = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
     if nan_example is None:

@@ -64,6 +64,12 @@ def _explain(error: BaseException, point: Any, data: tuple[Any, ...]) -> str | N
             return f"asks for an unknown name: {unknown_name(error.args[0], point)}{keys}"
         if isinstance(error, AttributeError) and error.obj is point:
             return f"reads p.{error.name}, but parameters come as a dict: write p[{error.name!r}]."
+    if isinstance(error, TypeError) and not _users_line(error):
+        # Raised by the call itself, before any line of the function ran.
+        if not data and "missing 1 required positional" in str(error):
+            return "takes a second argument, but has no data: pass data= or use with_data(data)."
+        if data and "takes 1 positional argument" in str(error):
+            return "is given data=, so it must take two arguments: the parameters and the data."
     # NumPy wraps the tracer's complaint in errors of its own.
     cause: BaseException | None = error
     while cause is not None:

@@ -15,6 +15,7 @@ from batjax.numerics import _weighted as weighted
 _NORMAL_IQR = 1.3489795003921634
 # The fewest and the most grid nodes along an axis, in one and in two dimensions.
 _NODES = {1: (2049, 2**17 + 1), 2: (257, 1025)}
+_FEWEST_TO_JUDGE = 200
 
 
 def ecdf(x: Any, weights: Any = None) -> dist.Distribution:
@@ -65,7 +66,9 @@ def _bandwidths(bandwidth: Any, rows: np.ndarray, w: np.ndarray) -> np.ndarray:
     if isinstance(bandwidth, str) and bandwidth in ("scott", "silverman"):
         robust = bandwidth == "silverman"
         factor = (0.9 if robust and dim == 1 else 1.0) * weighted.kish_size(w) ** (-1 / (dim + 4))
-        return factor * np.array([_spread(column, w, robust=robust) for column in rows.T])
+        widths = factor * np.array([_spread(column, w, robust=robust) for column in rows.T])
+        _check_smoothing(rows, w, widths)
+        return widths
     try:
         widths = np.broadcast_to(np.asarray(bandwidth, dtype=float), (dim,))
     except (TypeError, ValueError):
@@ -76,6 +79,21 @@ def _bandwidths(bandwidth: Any, rows: np.ndarray, w: np.ndarray) -> np.ndarray:
             f"got {bandwidth!r}."
         )
     return widths
+
+
+def _check_smoothing(rows: np.ndarray, w: np.ndarray, widths: np.ndarray) -> None:
+    """A rule takes its width from the spread of all the data, however narrow their peaks."""
+    if weighted.kish_size(w) < _FEWEST_TO_JUDGE:
+        return
+    for column, width in zip(rows.T, widths, strict=True):
+        knots = weighted.quantile(column, np.linspace(0, 1, 51), w)
+        # The narrowest fifth of a normal is half of its standard deviation long.
+        peak = 2 * np.min(knots[10:] - knots[:-10])
+        if 0 < peak < width:
+            warn(
+                f"The KDE's bandwidth of {width:.2g} smears out a peak whose own width is about "
+                f"{peak:.2g}. Give a smaller `bandwidth`, such as {peak / 4:.2g}."
+            )
 
 
 def _kernel_width(kernel: dist.Distribution) -> float:

@@ -24,7 +24,7 @@ def _as_result(content: Any) -> Result:
         return Result(content)
     raise TypeError(
         "bat_write(path, content) stores a Result, samples, a point or an evidence; got "
-        f"{type(content).__name__}."
+        f"{type(content).__name__}. A file holds one of them."
     )
 
 

@@ -88,6 +88,10 @@ class Climber:
                 z[np.flatnonzero(beyond & self._has_bound(z, side))] = side * self._edge
         return z, self._objective.value(z)
 
+    def ascend_once(self, z: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float]:
+        """Where the optimiser alone gets to over the coordinates marked `free`, and the value."""
+        return self._rise(z, self._axes[free])
+
     def climb(self, z: np.ndarray, free: np.ndarray, known: Sequence[Peak] = ()) -> Peak:
         """The maximum over the coordinates marked `free`; a `known` one is not checked again."""
         objective = self._objective

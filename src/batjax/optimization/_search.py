@@ -11,6 +11,7 @@ from batjax.densities._space import Space
 from batjax.densities._starts import draw_starts, given_starts, infinity_error, only_point
 from batjax.densities._transforms import Transform
 from batjax.execution import Context
+from batjax.numerics import _weighted
 from batjax.numerics._settings import require, require_count, require_kind
 from batjax.numerics._staging import float_dtype
 from batjax.optimization._climb import Climber, Peak
@@ -78,9 +79,12 @@ class LocalSearch:
                 np.nan_to_num(samples.logd[order], nan=-np.inf),
             )
             best = sorted((at.start + np.argmax(logd[at]) for at in places), key=lambda i: -logd[i])
-            return np.nan_to_num(
-                space.coordinates(samples[rows[best[: self.nstarts]]].v), posinf=5, neginf=-5
-            )
+            chosen = rows[best[: self.nstarts]]
+            if len(places) == 1:
+                # With no chains to tell modes apart, rows spread by weight stand for them.
+                spread = np.arange(1, self.nstarts) / self.nstarts
+                chosen = np.append(chosen, _weighted.rows_at(spread, samples.weight))
+            return np.nan_to_num(space.coordinates(samples[chosen].v), posinf=5, neginf=-5)
         count = _DRAWS_PER_START * self.nstarts
         starts = draw_starts(space, objective.staged, count, context._stream.at("starts"))
         if starts.doubt:
@@ -129,8 +133,9 @@ class LocalSearch:
         self._report_doubts(best, peaks, context)
         info = {"objective": self.objective, **_describe(objective, best)}
         if self.profile:
+            others = np.array([np.concatenate([start, objective.tail]) for start in starts])
             info["profile"] = {
-                label: profile(climber, objective, best, label, values, context)
+                label: profile(climber, objective, best, others, label, values, context)
                 for label, values in self.profile.items()
             }
         columns = space.layout.unpack(objective.points(best.z[None]))

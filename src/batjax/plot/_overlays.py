@@ -33,8 +33,8 @@ class Prior:
         if prior is True:
             if not Target(target).has_density:
                 raise ModelError(
-                    "prior=True needs the whole Result of bat_sample. With bare samples, pass the "
-                    "prior itself, or the posterior."
+                    "prior=True needs the whole Result of bat_sample. Bare samples and files hold "
+                    "no prior: with those, pass the prior itself, or the posterior."
                 )
             prior = Target(target).density
         if isinstance(prior, Result | DensitySampleVector):

@@ -9,8 +9,6 @@ from matplotlib.colors import is_color_like
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from batjax.densities._usercode import unknown_name
-from batjax.errors import ModelError
 from batjax.samples import DensitySampleVector, Target
 from batjax.samples._intervals import check_level
 from batjax.samples._tables import percent
@@ -85,11 +83,4 @@ def chosen_labels(samples: DensitySampleVector, names: str | Sequence[str] | Non
         return [
             x for x, kept in zip(layout.labels, varies, strict=True) if kept or not varies.any()
         ]
-    chosen: list[str] = []
-    for name in [names] if isinstance(names, str) else names:
-        if name not in layout.labels and name not in layout.slices:
-            raise ModelError(unknown_name(name, layout.labels))
-        chosen += [name] if name in layout.labels else layout.labels[layout.slices[name]]
-    if not chosen:
-        raise ModelError(f"Name at least one of the parameters {list(layout.labels)}.")
-    return chosen
+    return samples._labels_of(names)

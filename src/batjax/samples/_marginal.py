@@ -5,15 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from batjax.densities._protocol import Point
+from batjax.numerics import _weighted
 from batjax.numerics._binning import bin_edges
 from batjax.samples._vector import DensitySampleVector
+
+_FEWEST_TO_ZOOM = 30
 
 
 @dataclass(frozen=True, kw_only=True)
 class BinnedModeEstimator:
     """The centre of the fullest bin; for whole numbers, the most frequent one.
 
-    `bins` is a count or a rule: "freedman-diaconis", "scott", "rice", "sturges" or "sqrt".
+    `bins` is a count or a rule: "freedman-diaconis", "scott", "rice", "sturges" or "sqrt". A
+    peak that is narrower than a rule's bins is binned again by itself.
     """
 
     bins: str | int = "freedman-diaconis"
@@ -30,7 +34,14 @@ class BinnedModeEstimator:
         fullest = np.argmax(
             np.histogram(x, len(edges) - 1, (edges[0], edges[-1]), weights=weight)[0]
         )
-        return edges[fullest : fullest + 2].mean()
+        centre, width = edges[fullest : fullest + 2].mean(), edges[1] - edges[0]
+        near = np.abs(x - centre) <= 1.5 * width
+        if isinstance(self.bins, str) and _FEWEST_TO_ZOOM <= near.sum() < len(x):
+            # Distant peaks make a rule's bins wider than each of them, so it is applied to one.
+            x, weight = x[near], weight[near]
+            if np.ptp(_weighted.quantile(x, [0.25, 0.75], weight)) < 0.7 * width:
+                return self._mode(x, weight)
+        return centre
 
     def _modes(self, samples: DensitySampleVector) -> Point:
         return samples._located(lambda x, weight: np.apply_along_axis(self._mode, 0, x, weight))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from batjax.densities import AbstractDensity, as_density
 from batjax.densities._space import Space
@@ -26,6 +26,17 @@ class Result:
     _: KW_ONLY
     density: Any = field(default=None, repr=False)
     samples: DensitySampleVector | None = field(default=None, repr=False)
+
+    if not TYPE_CHECKING:
+        # Forgetting `.result` is the commonest slip. Type checkers find it without these.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            inside = not name.startswith("_") and hasattr(vars(self).get("result"), name)
+            hint = f" Write .result.{name}." if inside else ""
+            raise AttributeError(f"A Result has no attribute {name!r}.{hint}", name=name, obj=self)
+
+        def __getitem__(self, key: Any) -> NoReturn:
+            raise TypeError("A Result cannot be indexed or unpacked; the answer is its .result.")
 
 
 # These read samples as points of the density.

@@ -165,6 +165,7 @@ def _row(
 @np.errstate(invalid="ignore", over="ignore")
 def summarize(
     samples: DensitySampleVector,
+    names: str | Sequence[str] | None,
     levels: float | Sequence[float],
     limits: float | Sequence[float],
     mode: Point | Result | None,
@@ -186,17 +187,21 @@ def summarize(
         return replace(found, ess=np.inf, mcse=0.0) if is_exact else found
 
     entries = zip(layout.names, layout.shapes, strict=True)
-    names, indices = zip(*((n, i) for n, shape in entries for i in np.ndindex(shape)), strict=True)
-    rows = dict(zip(layout.labels, map(row, layout.labels, names, indices), strict=True))
+    places = [(name, index) for name, shape in entries for index in np.ndindex(shape)]
+    column_of = {label: column for column, label in enumerate(layout.labels)}
+    labels = layout.labels if names is None else samples._labels_of(names)
+    rows = {label: row(label, *places[column_of[label]]) for label in labels}
+    columns = [column_of[label] for label in rows]
+    shown = {places[column][0] for column in columns}
     nchains = len(samples._chain_rows()[1]) if "chainid" in samples.info else None
     warnings = (*origin.warnings, *_doubts(rows))
     return Summary(
         rows,
-        samples.cov(),
+        samples.cov()[np.ix_(columns, columns)],
         nsamples,
         nchains,
         origin.algorithm,
         origin.seed,
         warnings,
-        dict(origin.periodic),
+        {name: ends for name, ends in origin.periodic.items() if name in shown},
     )

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,8 +81,12 @@ class DensitySampleVector:
 
     def __getitem__(self, rows: Any) -> "DensitySampleVector":
         """Some of the rows, by a slice, a mask or indices."""
-        if isinstance(rows, str):
-            raise TypeError(f"Samples are indexed by row; for a parameter, write .v[{rows!r}].")
+        first = rows[0] if isinstance(rows, list | tuple) and rows else rows
+        if isinstance(first, str):
+            raise TypeError(
+                f"Samples are indexed by row; for a parameter, write .v[{first!r}]. Summaries and "
+                "plots take a list of names."
+            )
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         chosen = {name: x[rows] for name, x in self._entries.items()}
         return DensitySampleVector(
@@ -91,6 +95,10 @@ class DensitySampleVector:
             self.weight[rows],
             {name: x[rows] for name, x in self.info.items()},
         )._with_origin(self._origin)
+
+    def __iter__(self) -> NoReturn:
+        # Otherwise NumPy would walk through them as a sequence of sequences, without end.
+        raise TypeError("Samples are no array: use their .v, and their .weight with it.")
 
     def __repr__(self) -> str:
         return f"DensitySampleVector({len(self)} samples, varshape={self.varshape})"
@@ -118,6 +126,10 @@ class DensitySampleVector:
         """The weighted standard deviation, shaped like a point."""
         return self._each(lambda x, weight: np.sqrt(_weighted.var(x, weight)))
 
+    def median(self) -> Point:
+        """The weighted median, shaped like a point."""
+        return self.quantile(0.5)
+
     def quantile(self, q: ArrayLike) -> Point:
         """Quantiles at the level `q`, shaped like a point; several levels give a leading axis."""
         return self._located(lambda x, weight: _weighted.quantile(x, q, weight))
@@ -128,6 +140,7 @@ class DensitySampleVector:
 
     def summary(
         self,
+        names: str | Sequence[str] | None = None,
         *,
         levels: float | Sequence[float] = 0.683,
         limits: float | Sequence[float] = (),
@@ -135,11 +148,12 @@ class DensitySampleVector:
     ) -> "Summary":
         """Estimates and diagnostics, with smallest intervals at `levels` and one-sided `limits`.
 
-        The global mode is the best sample, unless `mode` is a point or a `bat_findmode` result.
+        `names` chooses parameters or labels. The global mode is the best sample, unless `mode` is
+        a point or a `bat_findmode` result.
         """
         from batjax.samples._summary import summarize
 
-        return summarize(self, levels, limits, mode)
+        return summarize(self, names, levels, limits, mode)
 
     def smallest_intervals(self, name: str | None = None, level: float = 0.683) -> list[Interval]:
         """The `(lower, upper)` pairs of least total length that hold the probability `level`.
@@ -230,6 +244,18 @@ class DensitySampleVector:
 
         return from_arviz(data, logd)
 
+    def _labels_of(self, names: str | Sequence[str]) -> list[str]:
+        """The labels that names, or labels, stand for."""
+        layout = self._layout
+        chosen: list[str] = []
+        for name in [names] if isinstance(names, str) else names:
+            if name not in layout.labels and name not in layout.slices:
+                raise ModelError(unknown_name(name, layout.labels))
+            chosen += [name] if name in layout.labels else layout.labels[layout.slices[name]]
+        if not chosen:
+            raise ModelError(f"Name at least one of the parameters {list(layout.labels)}.")
+        return chosen
+
     def _finite(self, label: str | None) -> np.ndarray:
         """The values of one number, which needs no label if it is the only one."""
         if label is None and len(self.labels) > 1:
@@ -237,7 +263,10 @@ class DensitySampleVector:
         label = self.labels[0] if label is None else label
         x = self._scalar(label)
         if bad := np.count_nonzero(~np.isfinite(x) & (self.weight > 0)):
-            raise ModelError(f"{label} is NaN or infinite in {bad} of {len(self)} samples.")
+            raise ModelError(
+                f"{label} is NaN or infinite in {bad} of {len(self)} samples. To leave those out, "
+                "index the samples with a mask from np.isfinite."
+            )
         return np.where(self.weight > 0, x, x[np.argmax(self.weight)])
 
     def _marginal(self, x: np.ndarray) -> Marginal:

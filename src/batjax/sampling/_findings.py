@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from batjax.densities._space import Space
-from batjax.densities._starts import nan_message
+from batjax.densities._starts import nan_message, resolution_message
 from batjax.sampling._burnin import Burnin
 from batjax.sampling._gradient_kernel import DIVERGENCES_TOLERATED
 from batjax.sampling._production import Production
@@ -87,12 +87,8 @@ def sample_findings(space: Space, run: Production) -> Iterator[Finding]:
         )
     if run.nan_example is not None:
         yield Finding(nan_message(space, run.nan_example, f"at {faults[Fault.NAN]} proposals"))
-    logp = np.abs(run.chains.state.logp).max()
-    if (resolution := np.spacing(logp)) > 0.01:
-        yield Finding(
-            f"The log-density is about {logp:.3g} in size, which {logp.dtype} resolves only to "
-            f"{resolution:.2g}. Subtract a constant inside the sum of terms, or use float64."
-        )
+    if message := resolution_message(np.abs(run.chains.state.logp).max()):
+        yield Finding(message)
 
 
 def diagnostics(burnin: Burnin, run: Production) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from batjax.densities._space import Space
-from batjax.densities._starts import infinity_error, nan_message
+from batjax.densities._starts import infinity_error, nan_message, resolution_message
 from batjax.errors import ModelError
 from batjax.execution import Context
 from batjax.execution._checkpoint import Section
@@ -114,12 +114,8 @@ class Integrand:
         if self.nan_example is not None:
             often = f"at {self.nans} or more of {self.evaluations} points"
             self._context.report(nan_message(self.space, self.nan_example, often))
-        resolution = np.spacing(float_dtype().type(abs(self.largest)))
-        if resolution > 0.01:
-            self._context.report(
-                f"The log-density is about {self.largest:.3g}, which {float_dtype()} resolves "
-                f"only to {resolution:.2g}. Subtract a constant inside the sum of terms."
-            )
+        if message := resolution_message(self.largest):
+            self._context.report(message)
         return {"evaluations": self.evaluations}
 
     def at_only_point(self) -> Result:

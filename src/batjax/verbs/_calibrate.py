@@ -61,7 +61,12 @@ def _simulate_all(simulate: Any, truths: list[Point], words: np.ndarray) -> list
         # jax.random.poisson takes no other kind of key.
         return call(jax.random.wrap_key_data(words, impl="threefry2x32"), p)
 
-    chosen = _compiled_if_possible(draw, words[0], truths[0])
+    try:
+        chosen = _compiled_if_possible(draw, words[0], truths[0])
+    except AttributeError as error:
+        if hasattr(np.random.Generator, error.name or ""):
+            error.add_note("simulate gets a JAX key, unless that argument is named rng.")
+        raise
     return list(map(chosen, words, truths))
 
 
