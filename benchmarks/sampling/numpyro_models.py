@@ -13,6 +13,11 @@ def standard(name, size):
     return sample(f"{name}_raw", dist.Normal().expand([size]))
 
 
+def flat(name, support=dist.constraints.real, shape=()):
+    """As in the original models. NumPyro does far worse on the wide uniforms that batjax needs."""
+    return sample(name, dist.ImproperUniform(support, (), shape))
+
+
 def signal_search(d, tuned):
     S, lam = sample("S", dist.Uniform(0, 10)), sample("lam", dist.Uniform(0, 100))
     m_B, sigma_B = sample("m_B", dist.Uniform(0, 20)), sample("sigma_B", dist.Uniform(0.1, 1))
@@ -38,7 +43,7 @@ def eight_schools(d, tuned):
 
 
 def kidiq(d, tuned):
-    beta = sample("beta", dist.Uniform(-1000, 1000).expand([2]))
+    beta = flat("beta", shape=(2,))
     sigma = sample("sigma", dist.HalfCauchy(2.5))
     sample("y", dist.Normal(beta[0] + beta[1] * d["mom_iq"], sigma), obs=d["kid_score"])
 
@@ -49,7 +54,7 @@ def sblrc(d, tuned):
 
 
 def garch(d, tuned):
-    mu, alpha0 = sample("mu", dist.Uniform(-100, 100)), sample("alpha0", dist.Uniform(0, 100))
+    mu, alpha0 = flat("mu"), flat("alpha0", dist.constraints.positive)
     alpha1 = sample("alpha1", dist.Beta(1, 2))
     beta1 = deterministic("beta1", (1 - alpha1) * sample("share", dist.Uniform(0, 1)))
 

@@ -24,5 +24,5 @@ def eight_schools(d):
 
 
 def kidiq(d):
-    beta, sigma = pm.Uniform("beta", -1000, 1000, shape=2), pm.HalfCauchy("sigma", 2.5)
+    beta, sigma = pm.Flat("beta", shape=2), pm.HalfCauchy("sigma", 2.5)
     pm.Normal("y", beta[0] + beta[1] * d["mom_iq"], sigma, observed=d["kid_score"])
