@@ -1,5 +1,7 @@
 """Mixtures, censoring, copies and histograms, beyond what the conformance suite asks."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -77,3 +79,11 @@ def test_a_histogram_never_lands_in_an_empty_bin():
     assert np.all(((x >= 1) & (x <= 2)) | ((x >= 3) & (x <= 4)))
     assert_array_equal(d.logpdf([0.5, 2.5]), -np.inf)
     assert_allclose(d.quantile([0.125, 0.25, 0.625]), [1.5, 2, 3.5])
+
+
+@pytest.mark.parametrize("kind", [dist.Truncated, dist.Censored, dist.Affine])
+def test_a_modifier_shows_its_arguments_and_takes_them_by_name(kind):
+    names = inspect.signature(kind).parameters
+    assert next(iter(names)) == "d"
+    made = kind(**dict(zip(names, (dist.Normal(), 0.0, 2.0), strict=True)))
+    assert kind(*made.params).logpdf(1.0) == made.logpdf(1.0)

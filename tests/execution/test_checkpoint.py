@@ -93,7 +93,12 @@ def test_another_fit_is_refused_and_the_file_left_alone(line, tmp_path):
         (line(), MH, 2, "seed 1, but this run has 2"),
         (line(), replace(MH, thin=2), 1, "thin = 1"),
         (line(), replace(MH, nchains=7), 1, "nchains = 8"),
-        (line(), replace(MH, mcalg=bat.MetropolisHastings(acceptance=(0.2, 0.3))), 1, "acceptance"),
+        (
+            line(),
+            replace(MH, mcalg=bat.MetropolisHastings(target_acceptance=(0.2, 0.3))),
+            1,
+            "acceptance",
+        ),
         (line(), replace(MH, mcalg=None), 1, "another fit"),
         (line(), bat.TemperedSMC(), 1, "MCMCSampling"),
     ]:

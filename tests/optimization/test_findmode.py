@@ -52,9 +52,7 @@ def test_mode_and_covariance_of_a_normal(optimizer, centre, widths, prior, rho):
     np.testing.assert_allclose(
         (found.result["x"] - centre + covariance @ centre / prior**2) / sd, 0, atol=1e-3
     )
-    np.testing.assert_allclose(
-        (found.info["covariance"] - covariance) / np.outer(sd, sd), 0, atol=2e-3
-    )
+    np.testing.assert_allclose((found.info["cov"] - covariance) / np.outer(sd, sd), 0, atol=2e-3)
     assert found.info["objective"] == "posterior"
 
 
@@ -116,7 +114,7 @@ def test_no_mode_and_no_unique_mode_are_loud():
         )
     ridge = bat.PosteriorDensity(lambda x: -((x[0] - x[1] - 0.1) ** 2), dist.Normal(0, 1).iid(2))
     with pytest.warns(bat.BATWarning, match="flat"):
-        assert np.isnan(findmode(ridge, bat.LBFGS(objective="likelihood")).info["covariance"]).all()
+        assert np.isnan(findmode(ridge, bat.LBFGS(objective="likelihood")).info["cov"]).all()
 
 
 @pytest.mark.parametrize("lift", [0.25, 0.0])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from scipy import stats
 
 import batjax as bat
@@ -169,3 +170,11 @@ def test_qq_and_pp():
 def test_mistakes_are_named(options, words):
     with pytest.raises(ValueError, match=words):
         plot.marginal(chains(80), **{"x": "mu"} | options)
+
+
+def test_a_corner_plot_draws_on_the_axes_it_is_given():
+    given = Figure().subplots(2, 2)
+    assert (plot.corner(chains(80), "B", ax=given) == given).all()
+    assert [ax.has_data() for ax in given.flat] == [True, False, True, True]
+    with pytest.raises(ValueError, match="ax must be 2 by 2"):
+        plot.corner(chains(80), "B", ax=given[0])

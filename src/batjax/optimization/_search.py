@@ -190,6 +190,6 @@ def _describe(objective: Objective, peak: Peak) -> dict[str, Any]:
         "distance": float(shape.distance),
         "at_bound": tuple(at_bound),
         "labels": layout.labels,
-        "covariance": covariance,
+        "cov": covariance,
         "std": layout.unflatten(np.sqrt(np.diag(covariance))),
     }

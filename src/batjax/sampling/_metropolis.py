@@ -27,24 +27,24 @@ class MetropolisHastings(Kernel):
     """A random walk that needs no gradient.
 
     The proposal is a Student-t with `df` degrees of freedom. Burn-in adapts its covariance, and
-    its scale until the acceptance rate lies within `acceptance`.
+    its scale until the acceptance rate lies within `target_acceptance`, a (lowest, highest) pair.
     """
 
     df: int = 4
-    acceptance: tuple[float, float] = (0.15, 0.35)
+    target_acceptance: tuple[float, float] = (0.15, 0.35)
 
     _uses_gradient = False
     _counts_repeats = True
 
     def __post_init__(self) -> None:
         require_count(self, "df")
-        limits = tuple(np.ravel(self.acceptance).tolist())
+        limits = tuple(np.ravel(self.target_acceptance).tolist())
         if len(limits) != 2 or not 0 < limits[0] < limits[1] < 1:
             raise ValueError(
-                "MetropolisHastings: acceptance must be (lowest, highest), both between 0 and 1, "
-                f"got {self.acceptance!r}."
+                "MetropolisHastings: target_acceptance must be (lowest, highest), both between "
+                f"0 and 1, got {self.target_acceptance!r}."
             )
-        object.__setattr__(self, "acceptance", limits)
+        object.__setattr__(self, "target_acceptance", limits)
 
     def _noise(self, key: jax.Array, ndim: int) -> Any:
         # A proposal need only be symmetric, so it is drawn in single precision, which is quicker.
@@ -66,7 +66,7 @@ class MetropolisHastings(Kernel):
 
     def _first_tuning(self, factor: np.ndarray) -> Tuning:
         # The best rate falls from 0.44 in one dimension to 0.234 in many.
-        lowest, highest = self.acceptance
+        lowest, highest = self.target_acceptance
         target = lowest + (highest - lowest) * (0.45 + 0.3 / len(factor))
         return Tuning(factor, target, np.ones(PATTERN, np.int32))
 
@@ -81,6 +81,6 @@ class MetropolisHastings(Kernel):
 
     def _retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
         rate = cycle[Note.ACCEPTANCE].mean()
-        if self.acceptance[0] <= rate <= self.acceptance[1]:
+        if self.target_acceptance[0] <= rate <= self.target_acceptance[1]:
             return tuning, None
-        return tuning, f"the acceptance rate is {rate:.2f}, outside {self.acceptance}"
+        return tuning, f"the acceptance rate is {rate:.2f}, outside {self.target_acceptance}"
