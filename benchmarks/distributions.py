@@ -122,7 +122,7 @@ def compare_em(size, dim, count, steps, rng):
     )
 
     def ours():
-        return fit_mixture(start, x, tolerance=0, max_iters=steps)
+        return fit_mixture(start, x, tolerance=0, maxiters=steps)
 
     with warnings.catch_warnings():
         # Both are stopped after the same number of steps, and both say so.

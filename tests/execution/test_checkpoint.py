@@ -200,3 +200,20 @@ def test_streamed_samples_are_those_held_in_memory(line, algorithm, tmp_path, mo
     assert_identical(again.result, streamed.result)
     with pytest.raises(FileExistsError, match="something else"):
         sample(line(y=(1, 1, 1, 1)), replace(algorithm, storage=tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm", "log_z"),
+    [
+        ("nested", bat.NestedSampling(nlive=100), -7.07960401803),
+        ("smc", bat.TemperedSMC(nsamples=100), -7.21793337389),
+    ],
+)
+def test_format_1_of_a_population_resumes_with_nothing_added(
+    line, name, algorithm, log_z, tmp_path
+):
+    frozen = FIXTURE.with_name(f"format_1_{name}.checkpoint")
+    path = Path(shutil.copy(frozen, tmp_path))
+    run = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
+    assert (run.seed, run.result.log_value) == (1, pytest.approx(log_z, rel=1e-9))
+    assert path.read_bytes() == frozen.read_bytes()

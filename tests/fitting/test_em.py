@@ -115,7 +115,7 @@ def test_collapse_is_refused_and_a_prior_or_a_restart_cures_it():
 def test_stopping_early_warns():
     x = draws([dist.Normal(-1, 1), dist.Normal(1, 1)], [0.5, 0.5])
     with pytest.warns(BATWarning, match="still climbing after 3"):
-        assert len(fit_mixture(dist.Normal, x, ncomponents=2, max_iters=3).objective) == 4
+        assert len(fit_mixture(dist.Normal, x, ncomponents=2, maxiters=3).objective) == 4
 
 
 @pytest.mark.parametrize(

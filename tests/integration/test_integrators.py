@@ -18,7 +18,7 @@ CUBA = [
     bat.VEGASIntegration(rtol=0.01),
     bat.SuaveIntegration(rtol=0.01),
     bat.DivonneIntegration(rtol=0.01),
-    bat.CuhreIntegration(rtol=0.003, max_evals=300_000),
+    bat.CuhreIntegration(rtol=0.003, maxevals=300_000),
 ]
 FROM_SAMPLES = [
     bat.AHMIntegration(nregions=4, sampler=SAMPLER),
@@ -98,8 +98,8 @@ def test_nan_is_reported_and_infinity_and_nothing_are_errors(algorithm):
         assert_agrees(integrate(edged(np.nan), algorithm).result, log_z)
     with pytest.raises(bat.ModelError, match=r"\+inf at x = -"):
         integrate(edged(np.inf), algorithm)
-    if hasattr(algorithm, "max_evals") and algorithm not in POPULATIONS:
-        algorithm = replace(algorithm, max_evals=20_000)
+    if hasattr(algorithm, "maxevals") and algorithm not in POPULATIONS:
+        algorithm = replace(algorithm, maxevals=20_000)
     with pytest.raises(bat.ModelError, match="finite at none"):
         integrate(edged(-np.inf, edge=np.inf), algorithm)
 
@@ -181,7 +181,7 @@ def test_bare_samples_are_refused(algorithm):
 @each(CUBA)
 def test_missing_rtol_raises_or_warns(algorithm):
     posterior, _ = linear_model(2)
-    starved = replace(algorithm, rtol=1e-12, max_evals=20_000)
+    starved = replace(algorithm, rtol=1e-12, maxevals=20_000)
     with pytest.raises(bat.ConvergenceError, match="did not converge") as caught:
         integrate(posterior, starved)
     assert caught.value.result.info["evaluations"] <= 20_000
@@ -216,7 +216,7 @@ def test_no_flank_of_a_narrow_peak_on_a_cut_is_lost(algorithm, centre, width):
         (bat.BridgeSampling, {"sampler": bat.MCMCSampling}),
         (bat.AdaptiveImportanceSampling, {"rtol": 0}),
         (bat.CheckedIntegration, {"check": bat.MCMCSampling()}),
-        (bat.CuhreIntegration, {"max_evals": 1.5}),
+        (bat.CuhreIntegration, {"maxevals": 1.5}),
         (bat.NestedSampling, {"nlive": 1}),
         (bat.TemperedSMC, {"ess_fraction": 1}),
     ],

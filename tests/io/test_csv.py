@@ -1,5 +1,6 @@
 import csv
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -128,3 +129,13 @@ def test_tables_of_input_data(saved):
     with pytest.raises(bat.FileFormatError, match="expected one column 'energy'"):
         read_table(path, ["energy"])
     assert read_table(saved("Energies\nE\n1,5\n2\n"))["E"].tolist() == [1.5, 2]
+
+
+def test_format_1_opens_whole():
+    samples = bat.bat_read(Path(__file__).with_name("format_1.csv")).result
+    assert samples.varshape == {"λ": (), "B": (2,), "phi": (), "weight": (), "twice": ()}
+    assert samples.v["B"].tolist() == [[1, 2], [3, 4.5]]
+    assert samples.v["weight"].tolist() == [7, 8]
+    assert (samples.logd.tolist(), samples.weight.tolist()) == ([-1.25, -2.5], [1, 3])
+    assert samples.info["chainid"].tolist() == [0, 1]
+    assert (samples._origin.periodic, samples._origin.derived) == ({"phi": (0, 6)}, ("twice",))

@@ -85,7 +85,7 @@ def test_a_posterior_far_out_and_of_very_unequal_widths(sampler):
 
 def test_too_small_a_budget_or_population_is_loud(sampler):
     posterior, _ = linear_model(2)
-    with pytest.raises(bat.ConvergenceError, match="max_evals"):
-        sample(posterior, replace(sampler, max_evals=3000))
+    with pytest.raises(bat.ConvergenceError, match="maxevals"):
+        sample(posterior, replace(sampler, maxevals=3000))
     with pytest.raises(bat.ConvergenceError, match="at least 20 in 2 dimensions"):
         sample(posterior, replace(sampler, **{sampler._size_name: 10}))

@@ -1,10 +1,12 @@
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -287,3 +289,17 @@ def test_chunks_spread_over_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
     subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment, cwd=root, check=True)
+
+
+def test_format_1_resumes_with_no_fit_made_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("batjax.verbs._batch_chunk._fit", None)
+    path = shutil.copy(Path(__file__).with_name("format_1.checkpoint"), tmp_path)
+    data = [{"y": np.arange(8.0).reshape(4, 2) / n} for n in (8, -16)]
+    with pytest.warns(bat.BATWarning, match="1 of 2 fits failed"):
+        good, bad = batch(
+            data, bat.PriorImportanceSampler(nsamples=300), checkpoint=path, seed=None
+        )
+    assert (len(good.result), good.info["batch_seed"]) == (300, 1)
+    error = toys.WIDTH / good.info["ess"] ** 0.5
+    assert good.result.mean()["mu"] == pytest.approx(toys.exact_mean(data[0]), abs=4 * error)
+    assert (bad.result, len(bad.samples)) == (None, 300)

@@ -14,7 +14,7 @@ from batjax.numerics._staging import Staged, float_dtype
 from batjax.numerics._streams import Stream
 
 # These say when to stop or how to complain, and may change from one job to the next.
-_LIMITS = {"nsteps", "target_ess", "max_time", "max_evals", "max_cycles", "strict", "storage"}
+_LIMITS = {"nsteps", "target_ess", "max_time", "maxevals", "max_cycles", "strict", "storage"}
 # A run may choose these itself, so it is the run that checks them.
 _RESOLVED = {"mcalg", "nchains"}
 _PROBES, _TRIES = 8, 4

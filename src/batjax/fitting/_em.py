@@ -94,7 +94,7 @@ def _run(
     excess: np.ndarray,
     data: tuple[Array, Array],
     tolerance: float,
-    max_iters: int,
+    maxiters: int,
 ) -> tuple[np.ndarray, list[Component], np.ndarray]:
     plans = tuple(c.plan for c in components)
     values, priors = [c.values for c in components], [c.priors for c in components]
@@ -109,8 +109,8 @@ def _run(
             jax.tree.map(lambda *parts: np.stack(parts), *v) for v in (values, priors)
         )
     following, history = _State(mixing, values), np.array([-np.inf])
-    while len(history) <= max_iters + 1:
-        limit = min(_CHUNK, max_iters + 2 - len(history))
+    while len(history) <= maxiters + 1:
+        limit = min(_CHUNK, maxiters + 2 - len(history))
         state, following, more, count = jax.device_get(
             _iterate(
                 plans, following, priors, excess, *data, np.float64(tolerance), history[-1], limit
@@ -212,7 +212,7 @@ def fit_mixture(
     nstarts: int | None = None,
     seed: Any = 0,
     tolerance: float = 1e-8,
-    max_iters: int = 2000,
+    maxiters: int = 2000,
 ) -> FittedMixture:
     """The mixture that maximises the likelihood, or with priors the posterior, found by EM.
 
@@ -222,7 +222,7 @@ def fit_mixture(
 
     The best of `nstarts` runs is kept: by default one from a given start, else five. Random starts
     follow from `seed`. Runs in which a component collapses are dropped. A run ends when an
-    iteration gains less than `tolerance` per unit of weight, or with a warning after `max_iters`
+    iteration gains less than `tolerance` per unit of weight, or with a warning after `maxiters`
     iterations. The result's `objective` is the log-likelihood plus the log-prior at each iteration.
     """
     families, given_mixing = _families(components, ncomponents)
@@ -238,10 +238,10 @@ def fit_mixture(
         isinstance(f, type) for f in families
     )
     nstarts = (1 if has_start else 5) if nstarts is None else nstarts
-    if nstarts < 1 or max_iters < 1 or len(x) < count:
+    if nstarts < 1 or maxiters < 1 or len(x) < count:
         raise ModelError(
-            f"Expected nstarts >= 1, max_iters >= 1 and at least {count} observations; "
-            f"got {nstarts}, {max_iters} and {len(x)}."
+            f"Expected nstarts >= 1, maxiters >= 1 and at least {count} observations; "
+            f"got {nstarts}, {maxiters} and {len(x)}."
         )
     data, runs, streams = jax.device_put((x, w)), [], Stream.from_seed(record_seed(seed))
     for run in range(nstarts):
@@ -256,9 +256,9 @@ def fit_mixture(
             shares = _first_shares(x[rows], w[rows], count, stream)
             start = [c.started(x[rows], s) for c, s in zip(blanks, shares, strict=True)]
             mixing = shares.sum(axis=1) / shares.sum()
-        mixing, fitted, history = _run(start, mixing, excess, data, tolerance * w.sum(), max_iters)
+        mixing, fitted, history = _run(start, mixing, excess, data, tolerance * w.sum(), maxiters)
         runs.append(_judge(mixing, fitted, history + constant, x, w, tolerance))
-    return _best(runs, max_iters)
+    return _best(runs, maxiters)
 
 
 def _seeding_rows(x: np.ndarray, stream: Stream) -> np.ndarray:
@@ -307,7 +307,7 @@ def _judge(
     return _Outcome(mixture, "", history[-1] - history[-2] <= tolerance * w.sum(), supported)
 
 
-def _best(runs: list[_Outcome], max_iters: int) -> FittedMixture:
+def _best(runs: list[_Outcome], maxiters: int) -> FittedMixture:
     sound = [run for run in runs if not run.problem]
     if not sound:
         raise ConvergenceError(
@@ -317,7 +317,5 @@ def _best(runs: list[_Outcome], max_iters: int) -> FittedMixture:
         )
     best = max(sound, key=lambda run: (run.supported, run.mixture.objective[-1]))
     if not best.converged:
-        warn(
-            f"EM was still climbing after {max_iters} iterations. Raise `max_iters` or `tolerance`."
-        )
+        warn(f"EM was still climbing after {maxiters} iterations. Raise `maxiters` or `tolerance`.")
     return best.mixture

@@ -1,4 +1,4 @@
-"""What the Cuba family shares: the unit cube, `rtol` and `max_evals`."""
+"""What the Cuba family shares: the unit cube, `rtol` and `maxevals`."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,12 +16,12 @@ from batjax.sampling._integrand import Integrand
 @dataclass(frozen=True, kw_only=True)
 class CubeIntegration:
     rtol: float = 0.005
-    max_evals: int | None = None
+    maxevals: int | None = None
     strict: bool = True
 
     def __post_init__(self) -> None:
         require(self, "rtol", above=0)
-        require_count(self, "max_evals", least=1000)
+        require_count(self, "maxevals", least=1000)
 
     def _run(
         self, integrand: Integrand, budget: int, context: Context
@@ -33,7 +33,7 @@ class CubeIntegration:
         integrand = Integrand(target._space(PriorToUniform()), context)
         if not integrand.space.ndim:
             return integrand.at_only_point()
-        budget = self.max_evals or integrand.default_budget
+        budget = self.maxevals or integrand.default_budget
         evidence, info = self._run(integrand, budget, context)
         if integrand.largest == -np.inf:
             raise integrand.nowhere_error()
@@ -42,4 +42,4 @@ class CubeIntegration:
                 self, evidence.log_error, integrand.evaluations, "AdaptiveImportanceSampling()"
             )
             context.report(message, fatal=self.strict)
-        return Result(evidence, replace(self, max_evals=budget), info=info | integrand.finish())
+        return Result(evidence, replace(self, maxevals=budget), info=info | integrand.finish())

@@ -44,7 +44,7 @@ class CuhreIntegration(SubdivisionIntegration):
 
     The cells of largest error are halved until the relative error is `rtol`. That error is a
     cautious bound, not a standard deviation; random numbers serve only to search for missed mass.
-    `max_evals` defaults by the cost of the density. Missing `rtol` raises a `ConvergenceError`, or
+    `maxevals` defaults by the cost of the density. Missing `rtol` raises a `ConvergenceError`, or
     warns if `strict` is false.
     """
 

@@ -80,7 +80,7 @@ class DivonneIntegration(SubdivisionIntegration):
 
     A search finds the extremes of each cell, and cells are cut until their spreads, volume times
     range, are alike. Randomly shifted Korobov lattices then give the estimate, and cutting goes on
-    if its relative error exceeds `rtol`. `max_evals` defaults by the cost of the density. Missing
+    if its relative error exceeds `rtol`. `maxevals` defaults by the cost of the density. Missing
     `rtol` raises a `ConvergenceError`, or warns if `strict` is false.
     """
 

@@ -41,7 +41,7 @@ class AdaptiveImportanceSampling:
 
     A Student-t mixture of up to `ncomponents` is fitted to samples, and joined by a Cauchy and by
     the prior. Points are drawn from it until the relative error is `rtol`. If that goes slowly,
-    it is refitted to the weighted points. `max_evals` defaults by the cost of the density.
+    it is refitted to the weighted points. `maxevals` defaults by the cost of the density.
 
     A density without samples is first sampled by `sampler`: by default `TemperedSMC` where that
     is quick, else MCMC. Samples by `scout` join the others in the fit, in case those miss a mode.
@@ -50,7 +50,7 @@ class AdaptiveImportanceSampling:
     """
 
     rtol: float = 0.003
-    max_evals: int | None = None
+    maxevals: int | None = None
     ncomponents: int = 48
     sampler: Any = None
     scout: Any = None
@@ -58,7 +58,7 @@ class AdaptiveImportanceSampling:
 
     def __post_init__(self) -> None:
         require(self, "rtol", above=0)
-        require_count(self, "max_evals", least=1000)
+        require_count(self, "maxevals", least=1000)
         require_count(self, "ncomponents")
         require_algorithm(self, "sample", "sampler", "scout")
 
@@ -70,7 +70,7 @@ class AdaptiveImportanceSampling:
         integrand = Integrand(space, context)
         if not space.ndim:
             return integrand.at_only_point()
-        budget = self.max_evals or integrand.default_budget
+        budget = self.maxevals or integrand.default_budget
         guide = _spread_discrete(self._guide(target, space, context), space, context._stream)
         integrand.excuse_far_from(guide.z)
         training = guide
@@ -95,7 +95,7 @@ class AdaptiveImportanceSampling:
         info = {"pareto_k": estimate.pareto_k, "components": len(mixture.components)}
         return Result(
             estimate.evidence,
-            replace(settings, max_evals=budget),
+            replace(settings, maxevals=budget),
             info=info | integrand.finish(),
             samples=drawn_here(self, settings, target),
         )

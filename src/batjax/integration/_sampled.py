@@ -74,7 +74,7 @@ def explorer(target: Target) -> TemperedSMC | None:
     if space.ndim > _MOST_EXPLORED_DIMENSIONS or work > 4 * _EXPLORING_WORK:
         return None
     nsamples = 2000 if work < _EXPLORING_WORK else 500
-    return TemperedSMC(nsamples=nsamples, nsweeps=2, max_evals=10**8)
+    return TemperedSMC(nsamples=nsamples, nsweeps=2, maxevals=10**8)
 
 
 def suits_populations(target: Target) -> bool:

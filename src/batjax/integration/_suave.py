@@ -17,7 +17,7 @@ class SuaveIntegration(SubdivisionIntegration):
     """Subregion-adaptive VEGAS on the prior's unit cube, for up to about six dimensions.
 
     Each cell is sampled from a VEGAS grid of its own, which its halves inherit. Once the relative
-    error is `rtol`, fresh points in all cells give the estimate. `max_evals` defaults by the cost
+    error is `rtol`, fresh points in all cells give the estimate. `maxevals` defaults by the cost
     of the density. Missing `rtol` raises a `ConvergenceError`, or warns if `strict` is false.
     """
 

@@ -96,7 +96,7 @@ class SubdivisionIntegration(CubeIntegration):
         if 8 * cost > budget:
             raise ModelError(
                 f"{type(self).__name__} takes {cost} points for each cell in {ndim} dimensions, "
-                f"too many for max_evals = {budget}. Raise it, or use AdaptiveImportanceSampling()."
+                f"too many for maxevals = {budget}. Raise it, or use AdaptiveImportanceSampling()."
             )
         cells = _Partition(self, integrand, context._stream.at("cells"))
         # Cells are chosen for their low estimates, so the final errors come out a little larger.

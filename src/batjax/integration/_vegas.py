@@ -29,7 +29,7 @@ class VEGASIntegration(CubeIntegration):
     """Importance sampling on the prior's unit cube, for weakly correlated posteriors.
 
     The grid adapts first, and then stays fixed while fresh points bring the relative error down
-    to `rtol`. `max_evals` defaults by the cost of the density. Missing `rtol`, or weights with a
+    to `rtol`. `maxevals` defaults by the cost of the density. Missing `rtol`, or weights with a
     heavy tail, raise a `ConvergenceError`, or warn if `strict` is false.
     """
 

@@ -72,13 +72,13 @@ def heavy_tail_message(algorithm: Any, estimate: Estimate) -> str:
     return (
         f"The weights of {type(algorithm).__name__} have too heavy a tail (Pareto k = "
         f"{estimate.pareto_k:.2f}, above {HEAVIEST_TAIL}), so part of the mass is rarely reached "
-        "and the error is too small. Raise max_evals, or use NestedSampling()."
+        "and the error is too small. Raise maxevals, or use NestedSampling()."
     )
 
 
 def shortfall_message(algorithm: Any, error: float, evaluations: int, remedy: str) -> str:
     return (
         f"{type(algorithm).__name__} did not converge: the relative error is {error:.2g} after "
-        f"{evaluations} evaluations, short of rtol = {algorithm.rtol}. Raise max_evals or rtol, or "
+        f"{evaluations} evaluations, short of rtol = {algorithm.rtol}. Raise maxevals or rtol, or "
         f"use {remedy}."
     )

@@ -18,7 +18,7 @@ from batjax.optimization._search import LocalSearch
 
 @QuickJit
 def _descend(
-    function: Staged, origin: jax.Array, frame: jax.Array, max_iters: jax.Array
+    function: Staged, origin: jax.Array, frame: jax.Array, maxiters: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The best point found, and the evaluations that it took."""
     import optax
@@ -62,28 +62,28 @@ def _descend(
 
     y, zero = jnp.zeros_like(origin), jnp.zeros((), int)
     start = (y, solver.init(y), *evaluate(y), jnp.array(True), zero, zero)
-    y, *_, evaluations = jax.lax.while_loop(lambda c: c[4] & (c[5] < max_iters), step, start)
+    y, *_, evaluations = jax.lax.while_loop(lambda c: c[4] & (c[5] < maxiters), step, start)
     return origin + y @ frame, evaluations
 
 
 @with_shared_options(LocalSearch)
 @dataclass(frozen=True, kw_only=True)
 class LBFGS(LocalSearch):
-    """Climbs along the gradient, for at most `max_iters` iterations between checks."""
+    """Climbs along the gradient, for at most `maxiters` iterations between checks."""
 
-    max_iters: int = 1000
+    maxiters: int = 1000
 
     _uses_gradient = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count(self, "max_iters")
+        require_count(self, "maxiters")
 
     def _ascend(self, objective: Objective, z: np.ndarray, frame: np.ndarray) -> np.ndarray:
         # Rows of zeros stand for held coordinates, so that one compiled shape serves all.
         square = np.zeros((len(z), len(z)), float_dtype())
         square[: len(frame)] = frame
-        arguments = place((z.astype(float_dtype()), square, np.int32(self.max_iters)), 1)
+        arguments = place((z.astype(float_dtype()), square, np.int32(self.maxiters)), 1)
         end, evaluations = jax.device_get(call_compiled(_descend, objective.staged, *arguments))
         objective.evaluations += int(evaluations)
         return np.array(end, float)

@@ -24,17 +24,17 @@ def _value(function: Staged, z: jax.Array) -> jax.Array:
 class NelderMead(LocalSearch):
     """Needs no gradient, and suits up to about 20 parameters.
 
-    It takes at most `max_iters` iterations between checks.
+    It takes at most `maxiters` iterations between checks.
     """
 
     nstarts: int = 4
-    max_iters: int = 2000
+    maxiters: int = 2000
 
     _uses_gradient = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count(self, "max_iters")
+        require_count(self, "maxiters")
 
     def _ascend(self, objective: Objective, z: np.ndarray, frame: np.ndarray) -> np.ndarray:
         from scipy.optimize import minimize
@@ -50,7 +50,7 @@ class NelderMead(LocalSearch):
             return z
         options = {
             "initial_simplex": np.vstack([origin, 0.5 * np.eye(len(frame))]),
-            "maxiter": self.max_iters,
+            "maxiter": self.maxiters,
             "adaptive": len(frame) > 2,
             "xatol": 1e-3,
             "fatol": max(0.01 * self.tolerance, resolution(first) / 16),

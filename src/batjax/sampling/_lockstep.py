@@ -66,7 +66,10 @@ class _FixedLength(GradientKernel):
 
 @dataclass(frozen=True, kw_only=True)
 class MALA(_FixedLength):
-    """The Metropolis-adjusted Langevin algorithm: one gradient for each step."""
+    """The Metropolis-adjusted Langevin algorithm: one gradient for each step.
+
+    Burn-in adapts the step size until the acceptance rate is `target_acceptance`.
+    """
 
     target_acceptance: float = 0.65
 
@@ -94,7 +97,8 @@ class LockstepHMC(_FixedLength):
 
     Burn-in tries several trajectory lengths in turn and moves towards the one that decorrelates
     positions and their squares fastest for each gradient, in the spirit of ChEES (Hoffman, Radul
-    and Sountsov, 2021). A trajectory has at most `max_leapfrog_steps` steps.
+    and Sountsov, 2021). A trajectory has at most `max_leapfrog_steps` steps, whose size is
+    adapted until the acceptance rate is `target_acceptance`.
     """
 
     max_leapfrog_steps: int = 256

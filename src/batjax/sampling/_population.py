@@ -128,16 +128,16 @@ class PopulationSampler:
     """The options of a sampler that moves a population from the prior to the posterior.
 
     `bat_sample` puts the evidence in `.info["evidence"]`, where `bat_integrate` finds it. A failed
-    check, or running out of `max_evals` evaluations of the likelihood, raises a
+    check, or running out of `maxevals` evaluations of the likelihood, raises a
     `ConvergenceError`, or warns if `strict` is false.
     """
 
     nsweeps: int = 3
-    max_evals: int = 10**9
+    maxevals: int = 10**9
     strict: bool = True
 
     def __post_init__(self) -> None:
-        require_count(self, "nsweeps", "max_evals")
+        require_count(self, "nsweeps", "maxevals")
 
     @property
     def _size_name(self) -> str:
@@ -206,10 +206,10 @@ class PopulationSampler:
         return Evidence(ending.log_z, error), 1 / concentration
 
     def _out_of_budget(self, integrand: Integrand, context: Context) -> bool:
-        if spent := integrand.evaluations >= self.max_evals:
+        if spent := integrand.evaluations >= self.maxevals:
             context.report(
-                f"{type(self).__name__} reached max_evals = {self.max_evals} before it reached the "
-                "posterior, so its samples and evidence are wrong. Raise max_evals.",
+                f"{type(self).__name__} reached maxevals = {self.maxevals} before it reached the "
+                "posterior, so its samples and evidence are wrong. Raise maxevals.",
                 fatal=self.strict,
             )
         return spent
