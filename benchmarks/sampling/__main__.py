@@ -113,8 +113,10 @@ def main():
     for seed in range(1, options.repeats + 1):
         for model in options.models:
             for fit in options.fits:
-                ess = TARGETS[fit] // (10 if model in problems.COSTLY else 1)
                 for engine in options.engines:
+                    # emcee compiles nothing, so a tenth of the run shows its rate as well.
+                    tenth = model in problems.COSTLY or engine == "emcee"
+                    ess = TARGETS[fit] // (10 if tenth else 1)
                     labels = {"engine": engine, "model": model, "fit": fit, "seed": seed}
                     wanted = applies(engine, model, fit) and not runs.matching(**labels)
                     if wanted and (size := runs.size_for(engine, model, ess)):
