@@ -13,6 +13,8 @@ _MEMORY = 8
 _MAX_ITERATIONS = 400
 # A start has arrived once this many steps in a row promise little more.
 _CALM_STEPS = 4
+# One that gains less than this in so many tries is creeping along a wall, and is left there.
+_LEAST_GAIN, _TRIES = 0.1, 32
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -68,7 +70,11 @@ def approach(
         active = np.isfinite(gradient).all(axis=1)
         hessians = _InverseHessians(gradient)
         length, radius, calm = np.ones(len(logp)), np.ones(len(logp)), np.zeros(len(logp), int)
-        for _ in range(_MAX_ITERATIONS):
+        earlier = logp.copy()
+        for turn in range(1, _MAX_ITERATIONS + 1):
+            if turn % _TRIES == 0:
+                active &= logp > earlier + _LEAST_GAIN
+                earlier = logp.copy()
             direction = hessians.times(gradient)
             promise = 0.5 * _dot(direction, gradient)[:, 0]
             enough = np.where(logp < logp.max() - 8 - 2 * typical, 1e-4, typical)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.numerics._settings import require_count
+from batjax.numerics._staging import float_dtype
 from batjax.sampling._kernel import (
     PATTERN,
     Kernel,
@@ -49,12 +50,15 @@ class MetropolisHastings(Kernel):
     def _noise(self, key: jax.Array, ndim: int) -> Any:
         # A proposal need only be symmetric, so it is drawn in single precision, which is quicker.
         # The odd multiples of 2**-24 between -1 and 1 are exactly so.
-        words = jax.random.bits(key, (ndim + self.df + 2,), jnp.uint32)
+        # Philox makes four words at a time, and whole blocks take less than half as long.
+        end = ndim + self.df
+        words = jax.random.bits(key, (-(-(end + 2) // 4) * 4,), jnp.uint32)
         odd = 2 * (words >> 8).astype(jnp.int32) + 1 - 2**24
         # Without the barrier, XLA computes the normals again for each use.
         normal = jax.lax.optimization_barrier(jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24))
-        direction = normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:-2] ** 2))
-        return direction.astype(float), (words[-2] + words[-1] * 2.0**-32) * 2.0**-32
+        direction = normal[:ndim] * jax.lax.rsqrt(jnp.mean(normal[ndim:end] ** 2))
+        high, low = words[-2:].astype(float_dtype())
+        return direction.astype(float), (high + low * 2.0**-32) * 2.0**-32
 
     def _step(
         self, density: Callable[..., Any], tuning: Tuning, state: State, size: Any, inputs: Any
