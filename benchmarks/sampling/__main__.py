@@ -4,7 +4,7 @@
     GROUP=peers ./run python -m benchmarks.sampling --models signal_search --engines batjax numpyro
 
 Every fit is a fresh process, and the engines alternate. Peers are given the number of draws that
-their previous run says the ESS needs; a first, unscored run finds that out. Finished runs are kept
+their last good run says the ESS needs; a first, unscored run finds that out. Finished runs are kept
 in the output folder, so the command can be stopped and started again.
 """
 
@@ -97,10 +97,13 @@ class Runs:
             return ess
         if not self.matching(engine=engine, model=model):
             self.add(PILOT_DRAWS, engine=engine, model=model, fit="pilot", seed=0)
-        useful = [run for run in self.matching(engine=engine, model=model) if "ess" in run]
-        if not useful or useful[-1]["ess"] < 20:
+        earlier = self.matching(engine=engine, model=model)
+        useful = [run for run in earlier if run.get("ess", 0) >= 20]
+        if not useful:
             return None
-        return min(int(useful[-1]["size"] * ess / useful[-1]["ess"]), self.options.most_draws)
+        # A run with a stuck chain says nothing of what the next one needs.
+        guide = next((run for run in useful[::-1] if report.counts(run)), useful[0])
+        return min(int(guide["size"] * ess / guide["ess"]), self.options.most_draws)
 
 
 def main():
@@ -120,7 +123,7 @@ def main():
                     labels = {"engine": engine, "model": model, "fit": fit, "seed": seed}
                     wanted = applies(engine, model, fit) and not runs.matching(**labels)
                     if wanted and (size := runs.size_for(engine, model, ess)):
-                        runs.add(size, **labels)
+                        runs.add(size, goal=ess, **labels)
     table = report.table(runs.all)
     runs.path.with_suffix(".md").write_text(table)
     report.plot(runs.all, runs.path.with_suffix(".png"))

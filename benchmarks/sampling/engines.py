@@ -5,7 +5,9 @@ by name, with the chains one after another, and what it knows about its own work
 """
 
 import json
+import os
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import numpy as np
 from benchmarks.sampling import problems
 
 NCHAINS = 4
+MOST_GIGABYTES = 10
 
 
 def compilation_clock():
@@ -38,6 +41,14 @@ def peak_gigabytes():
     return (
         int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**20 if status.exists() else np.nan
     )
+
+
+def watch_memory():
+    """Ends the process before it takes the machine down."""
+    while not peak_gigabytes() > MOST_GIGABYTES:
+        time.sleep(0.5)
+    print(f"over {MOST_GIGABYTES} GB", file=sys.stderr, flush=True)
+    os._exit(1)
 
 
 def _from_chains(draws):
@@ -135,6 +146,7 @@ def emcee(model, ndraws, seed):
 
 if __name__ == "__main__":
     engine, model, size, seed, path = sys.argv[1:]
+    threading.Thread(target=watch_memory, daemon=True).start()
     columns, facts = globals()[engine](model, int(size), int(seed))
     facts["memory"] = peak_gigabytes()
     np.savez(path, **columns)

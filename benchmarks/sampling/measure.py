@@ -65,7 +65,8 @@ def run(engine, model, size, seed, reference, timeout):
         except subprocess.TimeoutExpired:
             return {"failure": f"over {timeout:.0f} s"}
         if process.returncode:
-            return {"failure": process.stderr.strip().splitlines()[-1]}
+            lines = process.stderr.strip().splitlines()
+            return {"failure": lines[-1] if lines else f"exit code {process.returncode}"}
         facts = json.loads(process.stdout.splitlines()[-1])
         with np.load(path) as stored:
             ess, right = judge(dict(stored), reference)

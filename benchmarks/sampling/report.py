@@ -15,17 +15,22 @@ def describe(run):
     return f"{run['model']}, {run['fit']}, {run['engine']}: {outcome}"
 
 
+def counts(run):
+    """A run that is far short of its goal has got stuck, and its rate would flatter the others."""
+    return run.get("right", False) and run["ess"] >= run.get("goal", 0) / 4
+
+
 def _of(runs, **labels):
     return [run for run in runs if labels.items() <= run.items()]
 
 
 def _median(runs, value):
-    values = [value(run) for run in runs if run.get("right")]
+    values = [value(run) for run in runs if counts(run)]
     return float(np.median(values)) if values else np.nan
 
 
 def speed(runs, **labels):
-    """ESS per second over the runs whose moments were right."""
+    """ESS per second over the runs that count."""
     return _median(_of(runs, **labels), lambda run: run["ess"] / run["seconds"])
 
 
@@ -45,12 +50,12 @@ def _cell(value, form):
 
 def _speed_cell(runs, fit):
     tried = _of(runs, fit=fit) or _of(runs, fit="pilot")
-    counted = sum(bool(run.get("right")) for run in _of(runs, fit=fit))
+    counted = sum(map(counts, _of(runs, fit=fit)))
     if counted:
         return f"{speed(runs, fit=fit):,.0f} ({counted})"
     if not tried or (tried[0]["fit"] == "pilot" and tried[0].get("ess", 0) >= 20):
         return ""
-    return "wrong" if "ess" in tried[-1] else tried[-1]["failure"][:20]
+    return tried[-1].get("failure", "stuck" if tried[-1].get("right") else "wrong")[:20]
 
 
 def _ratios(runs, models, fit, peers, ours="batjax"):
