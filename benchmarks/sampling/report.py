@@ -4,6 +4,8 @@ import os
 
 import numpy as np
 
+from benchmarks.sampling.problems import MODELS
+
 FITS = ("short", "long")
 GRADIENT_PEERS = ("numpyro", "numpyro_tuned", "nutpie")
 
@@ -17,7 +19,7 @@ def describe(run):
 
 def counts(run):
     """A run that is far short of its goal has got stuck, and its rate would flatter the others."""
-    return run.get("right", False) and run["ess"] >= run.get("goal", 0) / 4
+    return run["fit"] in FITS and run.get("right", False) and run["ess"] >= run["goal"] / 4
 
 
 def _of(runs, **labels):
@@ -66,17 +68,22 @@ def _ratios(runs, models, fit, peers, ours="batjax"):
     return np.array([speed(runs, model=m, fit=fit, engine=ours) for m in models]) / best
 
 
+def _present(runs, key):
+    found = {run[key] for run in runs}
+    return [model for model in MODELS if model in found] if key == "model" else sorted(found)
+
+
 def table(runs):
-    models = list(dict.fromkeys(run["model"] for run in runs))
+    models = _present(runs, "model")
     lines = [
         "| Model | Engine | Short, ESS/s (runs) | Long, ESS/s (runs) "
         "| Compiling, s | Peak GB | In the density, % |",
         "|---|---|--:|--:|--:|--:|--:|",
     ]
     for model in models:
-        for engine in dict.fromkeys(run["engine"] for run in _of(runs, model=model)):
+        for engine in _present(_of(runs, model=model), "engine"):
             own = _of(runs, model=model, engine=engine)
-            longest = _of(own, fit="long") or own
+            longest = _of(own, fit="long")
             cells = [_speed_cell(own, fit) for fit in FITS] + [
                 _cell(_median(own, lambda run: run.get("compile", np.nan)), ".1f"),
                 _cell(_median(longest, lambda run: run["memory"]), ".2f"),
@@ -102,7 +109,7 @@ def table(runs):
 def plot(runs, path):
     from matplotlib.figure import Figure
 
-    models, engines = (list(dict.fromkeys(run[key] for run in runs)) for key in ("model", "engine"))
+    models, engines = _present(runs, "model"), _present(runs, "engine")
     figure = Figure(figsize=(9, 1.8 + 0.35 * len(models)), layout="constrained")
     for ax, fit in zip(figure.subplots(1, 2, sharey=True), FITS, strict=True):
         for engine, marker in zip(engines, "osD^vP", strict=False):
