@@ -1,6 +1,10 @@
 site_name: batjax
 theme: readthedocs
 
+exclude_docs: |
+  *.py
+  __pycache__/
+
 nav:
   - index.md
   - tutorial.md
@@ -49,6 +53,7 @@ plugins:
           options:
             # Signatures and some docstrings are put together at import.
             force_inspection: true
+            extensions: [docs/api/signatures.py]
             docstring_style: null
             heading_level: 2
             members_order: alphabetical

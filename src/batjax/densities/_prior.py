@@ -12,7 +12,7 @@ import numpy as np
 
 from batjax.densities._layout import UNNAMED, Layout
 from batjax.densities._protocol import Point, Shape, VarShape
-from batjax.densities._usercode import call_user
+from batjax.densities._usercode import call_user, unknown_name
 from batjax.distributions import Distribution, Support, as_distribution
 from batjax.distributions._convert import is_distribution_like
 from batjax.errors import ModelError
@@ -58,7 +58,7 @@ def _parents(name: str, function: Callable[..., Any], earlier: Mapping[str, Any]
         elif argument.default is argument.empty:
             raise ModelError(
                 f"The arguments of the prior of {name!r} must be entries declared before it, but "
-                f"{argument.name!r} is not among those, {list(earlier)}."
+                f"{unknown_name(argument.name, earlier, 'one of those')}"
             )
     return parents
 

@@ -42,12 +42,12 @@ _REMEDIES: tuple[tuple[type[Exception], str], ...] = (
 _LIBRARY_FOLDERS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, "site-packages" + os.sep)
 
 
-def unknown_name(name: Any, names: Iterable[str]) -> str:
+def unknown_name(name: Any, names: Iterable[str], kind: str = "a parameter") -> str:
     """Words for a name that is not among `names`."""
     known = list(names)
     close = difflib.get_close_matches(str(name), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    return f"{name!r} is not a parameter; the names are {known}.{hint}"
+    return f"{name!r} is not {kind}; the names are {known}.{hint}"
 
 
 def _users_line(error: BaseException) -> str:
