@@ -11,9 +11,13 @@ DIMENSIONS = {"normal": (4, 10, 20), "Cauchy": (4, 10, 20), "funnel": (4, 16, 20
 FEWEST_EFFECTIVE = 200
 
 
-def _settings(name, ndim):
-    """Steps of each chain, and thinning. A random walk slows down with the dimension."""
-    return (15_000, 1) if name == "HMC" else (20_000 * ndim, ndim)
+def _settings(name, problem):
+    """A random walk slows down with the dimension."""
+    if name == "HMC":
+        return {"nsteps": 15_000}
+    # It can also spend most of a run in a Cauchy's tail, which only many chains average out.
+    factor = 8 if problem.mean is None else 1
+    return {"nsteps": 20_000 * problem.ndim, "thin": factor * problem.ndim, "nchains": 4 * factor}
 
 
 def run(report, quick):
@@ -38,8 +42,7 @@ def run(report, quick):
 
 
 def _judge(report, problem, name):
-    nsteps, thin = _settings(name, problem.ndim)
-    samples, doubts = paper.sample(problem, paper.KERNELS[name], nsteps, thin=thin)
+    samples, doubts = paper.sample(problem, paper.KERNELS[name], **_settings(name, problem))
     comparison = bat.bat_compare(samples, problem.draw(100_000)).result
     least = min(test.ess for test in comparison.values())
     moments = paper.moment_pulls(problem, samples)

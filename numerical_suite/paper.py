@@ -107,14 +107,14 @@ class Funnel(Problem):
 PROBLEMS = [Normal, Cauchy, Funnel]
 
 
-def sample(problem, kernel, nsteps, *, thin=1, seed=1):
-    """Four chains with no transform, and the warnings they gave.
+def sample(problem, kernel, nsteps, *, thin=1, nchains=4, seed=1):
+    """Chains with no transform, and the warnings they gave.
 
     The sampler's own checks only warn here, as in the paper: the tests below are the judge.
     """
     algorithm = bat.MCMCSampling(
         kernel,
-        nchains=4,
+        nchains=nchains,
         nsteps=nsteps,
         thin=thin,
         trafo=bat.NoDensityTransform(),
