@@ -65,7 +65,7 @@ def test_nested_calls_callbacks_and_derivative_rules_are_recognised():
 
 def test_xla_takes_the_level_of_optimisation_and_refuses_an_unknown_option():
     lowered = jax.jit(lambda x: x + 1).lower(1.0)
-    assert lowered.compile(dict([_unstable.UNOPTIMISED]))(1.0) == 2
+    assert lowered.compile(dict([_unstable.LESS_OPTIMISED]))(1.0) == 2
     with pytest.raises(jax.errors.JaxRuntimeError):
         lowered.compile({"xla_no_such_option": 1})
 

@@ -15,7 +15,6 @@ from batjax.execution._context import Context, Run
 from batjax.execution._whole import Status, Stretch, WholeFit, whole_fit_of
 from batjax.execution._workers import submit_with_settings
 from batjax.staging import (
-    MANY_SMALL,
     QuickJit,
     Staged,
     device_count,
@@ -31,8 +30,8 @@ class Shape(NamedTuple):
     length: int
     width: int
     ndevices: int
-    # Of one evaluation of the density; infinite on an accelerator, which XLA's own options suit.
-    cost: float
+    # Whether the density is, which decides how it is compiled.
+    is_small: bool
 
     @property
     def places(self) -> int:
@@ -68,12 +67,12 @@ _begin = jax.jit(lambda fit, data, words: fit.begin(data, words))
 _extend = jax.jit(lambda fit, data, words, state: fit.extend(data, words, state))
 
 
-@partial(QuickJit, options=MANY_SMALL, static_argnums=0)
+@partial(QuickJit, static_argnums=0)
 def begin_chunk(shape: Shape, fit: WholeFit, taken: jax.Array, data: Any, words: jax.Array) -> Any:
     return _for_each(shape, _begin, fit, taken, (data, words))
 
 
-@partial(QuickJit, options=MANY_SMALL, static_argnums=0)
+@partial(QuickJit, static_argnums=0)
 def extend_chunk(
     shape: Shape, fit: WholeFit, taken: jax.Array, data: Any, words: jax.Array, state: Any
 ) -> Stretch:
@@ -98,7 +97,9 @@ class Chunks:
         self.fit, self._ready, self._lock = fit, False, threading.Lock()
         self._example = [np.asarray(x) for x in example], np.zeros(2, np.uint32)
         functions = jax.tree.leaves(fit, is_leaf=lambda x: isinstance(x, Staged))
-        self._cost = max((x.cost for x in functions if isinstance(x, Staged)), default=1.0)
+        staged = [x for x in functions if isinstance(x, Staged)]
+        self._cost = max((x.cost for x in staged), default=1.0)
+        self._is_small = all(x.is_small for x in staged)
         self._width = width
 
     def _prepare(self) -> None:
@@ -113,9 +114,7 @@ class Chunks:
         )
         length = 1 << int(np.log2(max(most, 1)))
         width = self._width or (length if wide else 1)
-        self.shape = Shape(
-            width if width > 1 else length, width, device_count(), np.inf if wide else self._cost
-        )
+        self.shape = Shape(width if width > 1 else length, width, device_count(), self._is_small)
         self._on_device = place(self.fit, self.shape.ndevices)
         data, words, state = jax.tree.map(
             lambda x: np.zeros((1, *x.shape), x.dtype), (*self._example, state)

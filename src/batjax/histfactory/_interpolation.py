@@ -1,8 +1,13 @@
 """How a systematic acts between and beyond its variations at -1 and 1, under pyhf's names."""
 
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from batjax.numerics import polynomial
 
 CODES = {"histosys": ("code4p", "code0", "code2"), "normsys": ("code4", "code1")}
 # These have a corner at 0.
@@ -34,13 +39,27 @@ def factor_table(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.vstack([np.log(low), np.log(high), np.linalg.inv(conditions) @ np.array(targets)])
 
 
-def log_factors(code: str, alpha: jax.Array, table: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The logarithm of each normsys factor's size, and whether the factor is negative."""
-    exponent = alpha * jnp.where(alpha > 0, table[1], -table[0])
+def _factors(code: str, alpha: jax.Array, table: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each normsys factor, and the slope of its logarithm."""
+    slope = jnp.where(alpha > 0, table[1], -table[0])
+    factor = jnp.exp(alpha * slope)
     if code == "code1":
-        return exponent, jnp.zeros(alpha.shape, bool)
+        return factor, slope
     inside = jnp.abs(alpha) < 1
-    near = jnp.where(inside, alpha, 0.0)
-    # Horner's rule would leave five partial sums for the gradient, each with a kernel to compile.
-    factor = sum((table[1 + power] * near**power for power in range(1, 7)), jnp.ones_like(near))
-    return jnp.where(inside, jnp.log(jnp.abs(factor)), exponent), factor < 0
+    near, terms = jnp.where(inside, alpha, 0.0), [table[1 + power] for power in range(1, 7)]
+    value = polynomial([1.0, *terms], near)
+    rise = polynomial([power * term for power, term in enumerate(terms, 1)], near)
+    return jnp.where(inside, value, factor), jnp.where(inside, rise / value, slope)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def factor_products(code: str, alpha: jax.Array, table: jax.Array) -> jax.Array:
+    """The product of the normsys factors along the first axis of `alpha`. `table` is a constant."""
+    return jnp.prod(_factors(code, alpha, table)[0], axis=0)
+
+
+@factor_products.defjvp
+def _product_slopes(code: str, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    # Left to itself, the derivative would have a kernel for each partial sum and partial product.
+    product = factor_products(code, *primals)
+    return product, product * jnp.sum(_factors(code, *primals)[1] * tangents[0], axis=0)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.errors import FileFormatError
-from batjax.histfactory._interpolation import KINKED, factor_table, log_factors, shift_weights
+from batjax.histfactory._interpolation import KINKED, factor_products, factor_table, shift_weights
 from batjax.histfactory._parameters import Parameters
 from batjax.histfactory._schema import PER_BIN, Channel
 
@@ -21,8 +21,8 @@ Templates = Mapping[str, Any]
 
 MAX_FACTORS = 20_000_000
 _WIDEST = 64
-# Finding a row costs about as much as computing this many of its bins.
-_ROW_COST = 4
+# Finding a row costs about as much as computing so many of its bins, and a block so many entries.
+_ROW_COST, _BLOCK_COST = 4, 16
 
 
 def _take(values: jax.Array, at: Any) -> jax.Array:
@@ -42,12 +42,13 @@ class Model:
     row_strip: np.ndarray
     # Where each bin lies among the strips laid end to end.
     bin_place: np.ndarray
+    # The histosys of a row come in blocks, each of which is one small matrix product.
     histosys_parameter: np.ndarray
     histosys_row: np.ndarray
+    # The normsys of a sample come in blocks too, along the first axis.
     normsys_parameter: np.ndarray
-    normsys_sample: np.ndarray
     # The parameters that multiply each sample and each bin of a row, along the first axis. The
-    # position after the last parameter stands for a factor of 1.
+    # position after the last parameter stands for a factor of 1, and later ones for those blocks.
     sample_factors: np.ndarray
     bin_factors: np.ndarray
     nstrips: int = field(metadata={"static": True})
@@ -57,19 +58,18 @@ class Model:
     def rows(self, templates: Templates, theta: jax.Array) -> jax.Array:
         """The yields of every row."""
         rows = jnp.asarray(templates["nominal"])
-        if len(self.histosys_row):
-            weights = jnp.stack(shift_weights(self.histosys_code, theta), axis=1)
-            weights = _take(weights, self.histosys_parameter)
-            shifts = weights[:, :1] * templates["odd"] + weights[:, 1:] * templates["even"]
-            rows = _add_at(rows, self.histosys_row, shifts)
         padded = jnp.concatenate([theta, jnp.ones(1, theta.dtype)])
-        scale = jnp.prod(_take(padded, self.sample_factors), axis=0)
-        if len(self.normsys_sample):
-            alpha = _take(theta, self.normsys_parameter)
-            logs, negative = log_factors(self.normsys_code, alpha, templates["normsys"])
-            both = jnp.stack([logs, negative.astype(logs.dtype)], axis=1)
-            sums = _add_at(jnp.zeros((len(scale), 2), logs.dtype), self.normsys_sample, both)
-            scale *= (1 - 2 * (sums[:, 1].astype(np.int32) & 1)) * jnp.exp(sums[:, 0])
+        if len(self.histosys_row):
+            weights = jnp.stack(shift_weights(self.histosys_code, padded), axis=1)
+            weights = _take(weights, self.histosys_parameter).reshape(len(self.histosys_row), -1)
+            shifts = jnp.einsum("bk,bkw->bw", weights, templates["histosys"], precision="highest")
+            rows = _add_at(rows, self.histosys_row, shifts)
+        factors = padded
+        if self.normsys_parameter.size:
+            alpha = _take(padded, self.normsys_parameter)
+            products = factor_products(self.normsys_code, alpha, templates["normsys"])
+            factors = jnp.concatenate([padded, products])
+        scale = jnp.prod(_take(factors, self.sample_factors), axis=0)
         if len(self.bin_factors):
             rows *= jnp.prod(_take(padded, self.bin_factors), axis=0)
         return rows * _take(scale, self.row_sample)[:, None]
@@ -84,10 +84,10 @@ class Model:
 
     def kinked(self, size: int) -> np.ndarray:
         """Which of `size` parameters give the yields a corner at 0."""
-        found = np.zeros(size, bool)
+        found = np.zeros(size + 1, bool)
         found[self.histosys_parameter] |= self.histosys_code in KINKED
         found[self.normsys_parameter] |= self.normsys_code in KINKED
-        return found
+        return found[:size]
 
 
 def _strip_width(channels: Sequence[Channel]) -> int:
@@ -98,6 +98,18 @@ def _strip_width(channels: Sequence[Channel]) -> int:
     ]
     widths = np.arange(1, _WIDEST + 1)[:, None]
     return 1 + int(np.argmin(-(-bins // widths) * (widths + _ROW_COST) @ rows))
+
+
+def _blocks(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Entries in blocks of one length and one owner, filled up with -1; and each block's owner."""
+    order, (owners, counts) = np.argsort(owner, kind="stable"), np.unique(owner, return_counts=True)
+    lengths = np.arange(1, _WIDEST + 1)[:, None]
+    length = 1 + int(np.argmin((-(-counts // lengths) * (lengths + _BLOCK_COST)).sum(axis=1)))
+    nblocks = -(-counts // length)
+    shifts = length * (np.cumsum(nblocks) - nblocks) - (np.cumsum(counts) - counts)
+    entries = np.full(length * nblocks.sum(), -1)
+    entries[np.repeat(shifts, counts) + np.arange(len(owner))] = order
+    return entries.reshape(-1, length), np.repeat(owners, nblocks)
 
 
 def _factor_array(factors: list[list[Any]], sizes: list[int], unit: int) -> np.ndarray:
@@ -126,7 +138,7 @@ def build_model(
     histosys: list[tuple[int, int]] = []
     normsys: list[tuple[int, int]] = []
     nominal: list[np.ndarray] = []
-    variations, ends = [np.zeros((2, 0))], []
+    variations, ends = [], []
     sample_factors: list[list[Any]] = []
     bin_factors: list[list[Any]] = []
     cells: dict[str, dict[str, slice]] = {}
@@ -162,25 +174,29 @@ def build_model(
     unit = parameters.layout.size
     per_bin = _factor_array(bin_factors, list(map(len, nominal)), unit)
     histosys_at, normsys_at = (np.array(x, np.int32).reshape(-1, 2).T for x in (histosys, normsys))
+    entries, histosys_row = _blocks(histosys_at[1])
+    factors, samples = _blocks(normsys_at[1])
+    for block, sample_number in enumerate(samples):
+        sample_factors[sample_number].append([unit + 1 + block])
     model = Model(
         row_sample=np.array(row_sample, np.int32),
         row_strip=np.array(row_strip, np.int32),
         bin_place=np.array(bin_place, np.int32),
-        histosys_parameter=histosys_at[0].copy(),
-        histosys_row=histosys_at[1].copy(),
-        normsys_parameter=normsys_at[0].copy(),
-        normsys_sample=normsys_at[1].copy(),
+        histosys_parameter=np.append(histosys_at[0], np.int32(unit))[entries],
+        histosys_row=histosys_row,
+        normsys_parameter=np.append(normsys_at[0], np.int32(unit))[factors.T],
         sample_factors=_factor_array(sample_factors, [1] * len(nominal), unit),
         bin_factors=per_bin.reshape(len(per_bin), len(row_sample), width),
         nstrips=nstrips,
         histosys_code=codes["histosys"],
         normsys_code=codes["normsys"],
     )
+    variations.append(np.zeros((2, width)))
     down, up = (side.reshape(-1, width) for side in np.concatenate(variations, axis=1))
+    odd_and_even = np.stack([up - down, up + down], axis=1)[entries] / 2
     templates = {
         "nominal": np.concatenate(nominal).reshape(-1, width),
-        "odd": (up - down) / 2,
-        "even": (up + down) / 2,
-        "normsys": factor_table(*np.array(ends, float).reshape(-1, 2).T),
+        "histosys": odd_and_even.reshape(len(entries), 2 * entries.shape[1], width),
+        "normsys": factor_table(*np.array([*ends, (1, 1)], float).T)[:, factors.T],
     }
     return model, templates, cells

@@ -1,9 +1,10 @@
 """Piecewise polynomials, fitted on the host and evaluated in a few dozen operations under `jit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from batjax.numerics import dispatch as xp
@@ -13,6 +14,7 @@ from batjax.numerics.dispatch import Array
 _TERMS = 12
 _MAX_PIECES = 400
 _MAX_DEPTH = 40
+_MOST_ROWS = 2**14
 
 
 class Table(NamedTuple):
@@ -24,17 +26,38 @@ class Table(NamedTuple):
     def __call__(self, x: Array) -> Array:
         batch = self.rows.shape[1:-1]
         x = xp.clip(x, -1e9, 1e9)
-        index = xp.count_below(self.edges, xp.stop_gradient(x))
+        index = _piece_index(self.edges, xp.stop_gradient(x))
         if batch:
             columns = np.arange(np.prod(batch)).reshape(batch)
             index = index * columns.size + columns
         rows = self.rows.reshape(-1, self.rows.shape[-1])
-        # One gather makes the shorter program; one a column saves a large array.
-        if np.size(index) > 1000:
-            centre, scale, *coefficients = (xp.take(column, index) for column in rows.T)
+        # One gather makes the shorter and quicker program; one a column saves a large array.
+        if np.size(index) > (_MOST_ROWS if xp.in_jax(index) else 1000):
+            piece = [xp.take(column, index) for column in rows.T]
         else:
-            centre, scale, *coefficients = xp.unstack(xp.take(rows, index), axis=-1)
-        return polynomial(coefficients, (x - centre) * scale)
+            piece = xp.unstack(xp.take(rows, index), axis=-1)
+        return (_on_piece if xp.in_jax(x) else _on_piece.fun)(x, piece)
+
+
+def _piece_index(edges: np.ndarray, x: Array) -> Array:
+    if xp.in_jax(x) and len(edges) <= 64 and np.size(x) > 256:
+        # XLA vectorises these comparisons, but neither a bisection nor a sum over an axis.
+        return sum((x >= edge).astype(np.int32) for edge in edges.tolist())
+    return xp.count_below(edges, x)
+
+
+@jax.custom_jvp
+def _on_piece(x: Array, piece: Sequence[Array]) -> Array:
+    centre, scale, *coefficients = piece
+    return polynomial(coefficients, (x - centre) * scale)
+
+
+@_on_piece.defjvp
+def _with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Left to itself, the derivative would store each partial sum of Horner's rule.
+    x, (centre, scale, _, *coefficients) = primals
+    slope = polynomial([n * c for n, c in enumerate(coefficients, 1)], (x - centre) * scale)
+    return _on_piece(*primals), scale * slope * tangents[0]
 
 
 @cache

@@ -21,7 +21,6 @@ from batjax.staging._staged import is_traceable as is_traceable
 from batjax.staging._staged import over_rows as over_rows
 from batjax.staging._staged import stage as stage
 from batjax.staging._staged import uses_x64 as uses_x64
-from batjax.staging._unstable import MANY_SMALL as MANY_SMALL
 from batjax.staging._unstable import chosen_device as chosen_device
 from batjax.staging._unstable import open_jaxpr as open_jaxpr
 from batjax.staging._unstable import outside_any_trace as outside_any_trace

@@ -7,48 +7,45 @@ from typing import Any
 import jax
 import numpy as np
 
-from batjax.staging._unstable import OLD_GENERATOR, UNOPTIMISED, Option
-
-# These options can slow large arrays down, so they serve densities of fewer operations than this.
-_CHEAP = 5e4
+from batjax.staging._devices import on_accelerator
+from batjax.staging._unstable import LESS_OPTIMISED, MANY_SMALL, OLD_GENERATOR, Option
 
 
 @cache
-def _is_known(option: Option) -> bool:
+def _known(*options: Option) -> dict[str, Any]:
+    """Those that this version of XLA takes."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict([option]))
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        singly = map(_known, options) if len(options) > 1 else ()
+        return {name: value for known in singly for name, value in known.items()}
+    return dict(options)
 
 
 class QuickJit:
-    """Called like `jax.jit(function, **settings)`. It looks at each argument's `cost`.
+    """Called like `jax.jit(function, **settings)`.
 
-    Each of XLA's `options` is used where that version knows it.
+    On a CPU it has XLA's options for small arrays, unless an argument's `is_small` is false.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], options: tuple[Option, ...] = (), **settings: Any
-    ) -> None:
-        self._plain, self._options = jax.jit(function, **settings), (OLD_GENERATOR, *options)
+    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
+        self._plain = jax.jit(function, **settings)
 
         @cache
-        def with_options(options: tuple[Option, ...]) -> Callable[..., Any]:
-            known = dict(x for x in options if x is UNOPTIMISED or _is_known(x))
-            return jax.jit(function, compiler_options=known, **settings) if known else self._plain
+        def with_options(*options: Option) -> Callable[..., Any]:
+            known = _known(OLD_GENERATOR) | _known(*options)
+            return jax.jit(function, compiler_options=known, **settings)
 
         self._with_options = with_options
         update_wrapper(self, function)
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
-        cheap = all(getattr(argument, "cost", 0) < _CHEAP for argument in args)
+        small = all(getattr(argument, "is_small", True) for argument in args)
         # XLA takes no options for a function that is nested in another.
         nested = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args))
-        return (self._with_options(self._options) if cheap and not nested else self._plain)(
-            *args, **keywords
-        )
+        suits = small and not nested and not on_accelerator()
+        return (self._with_options(*MANY_SMALL) if suits else self._plain)(*args, **keywords)
 
     def hasty(self, *args: Any) -> Any:
-        """Compiled in about half the time, to code that is some times slower."""
-        return self._with_options((*self._options, UNOPTIMISED))(*args)
+        """Compiled in about three quarters of the time, to code that may be half as quick."""
+        return self._with_options(*MANY_SMALL, LESS_OPTIMISED)(*args)

@@ -50,6 +50,7 @@ class Graph:
     def __init__(self, jaxpr: Any, nfixed: int = 0) -> None:
         inner, _ = open_jaxpr(jaxpr)
         self._inputs = [var.aval for var in (*inner.constvars, *inner.invars)]
+        self.output_types = [atom.aval for atom in inner.outvars]
         self._nfixed, self._nslots = nfixed, len(self._inputs)
         self._literals: dict[int, Any] = {}
         self._operations: list[Operation] = []

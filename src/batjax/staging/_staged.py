@@ -26,6 +26,9 @@ _MAX_BATCH = 4096
 _ACCELERATOR_SCALE = 16
 # Outside code is not called for padding, and a wide batch can be spread over more workers.
 _HOST_BATCH = 256
+_LARGEST_JOINED = 256
+# A function is small below the first cost, or below the second if no array is larger than this.
+_SMALL_COSTS, _SMALL_ARRAY = (5e4, 1e6), 2**13
 _WIDE_TYPES = (np.float64, np.int64, np.uint64, np.complex128)
 
 
@@ -73,6 +76,11 @@ class Staged:
         return self.graph.cost
 
     @property
+    def is_small(self) -> bool:
+        """Whether starting its operations takes about as long as running them."""
+        return self.cost < _SMALL_COSTS[self.graph.largest <= _SMALL_ARRAY]
+
+    @property
     def batch_width(self) -> int:
         """How many rows one compiled call of `map` takes."""
         if self.graph.calls_host:
@@ -90,7 +98,7 @@ class Staged:
     def map(self, *arrays: Any, width: int | None = None, hasty: bool = False) -> Any:
         """Apply to each row of host arrays, giving host arrays; one compilation for any length.
 
-        A `hasty` one takes half the time, and gives code that is some times slower.
+        A `hasty` compilation is shorter, and gives slower code.
         """
         ndevices, count = self.ndevices, len(arrays[0])
         width = (width or self.batch_width) * ndevices
@@ -105,18 +113,44 @@ class Staged:
                     rows = np.minimum(np.arange(start, start + width), count - 1)
                 batch = [np.asarray(array)[rows] for array in arrays]
                 batch = place(batch, ndevices, 0) if ndevices > 1 else batch
-                piece = jax.tree.leaves(apply(ndevices, placed, batch))
-                pieces.append([np.asarray(x)[: count - start] for x in piece])
-        return self.output_tree.unflatten(map(np.concatenate, zip(*pieces, strict=True)))
+                joined, others = apply(ndevices, placed, batch)
+                pieces.append([np.asarray(x)[: count - start] for x in (joined, *others)])
+        return self.output_tree.unflatten(self._parted(*zip(*pieces, strict=True)))
+
+    def _parted(self, joined: Sequence[np.ndarray], *others: Sequence[np.ndarray]) -> list[Any]:
+        """The outputs, from the pieces of what `_apply_to_rows` gives."""
+        rest, outputs, end = iter(others), [], 0
+        for output in self.graph.output_types:
+            if not _is_joined(output):
+                outputs.append(np.concatenate(next(rest)))
+                continue
+            start, end = end, end + output.size
+            columns = np.concatenate([piece[:, start:end] for piece in joined])
+            outputs.append(columns.reshape(len(columns), *output.shape))
+        return outputs
 
 
 jax.tree_util.register_dataclass(Staged, ["fixed"], ["graph", "output_tree"])
 
 
+def _is_joined(output: Any) -> bool:
+    """XLA makes a kernel for each output, and repeats in it the work that they share."""
+    return output.dtype == float_dtype() and output.size <= _LARGEST_JOINED
+
+
 @partial(QuickJit, static_argnums=0)
 def _apply_to_rows(ndevices: int, function: Staged, arrays: list[jax.Array]) -> Any:
+    """The small outputs side by side in one array, and the others."""
+
     def apply(function: Staged, arrays: list[jax.Array]) -> Any:
-        return jax.vmap(function.bind())(*arrays)
+        outputs, count = jax.tree.leaves(jax.vmap(function.bind())(*arrays)), len(arrays[0])
+        joined, others = [], []
+        for x, kind in zip(outputs, function.graph.output_types, strict=True):
+            if _is_joined(kind):
+                joined.append(x.reshape(count, kind.size))
+            else:
+                others.append(x)
+        return jax.lax.concatenate(joined, 1) if joined else jnp.zeros((count, 0)), others
 
     return on_each_device(apply, ndevices, (None, 0), 0)(function, arrays)
 

@@ -15,13 +15,12 @@ Option = tuple[str, Any]
 # XLA's options, each of which is used only where that version knows it. Its older code generator
 # for CPUs takes about 40% less time.
 OLD_GENERATOR: Option = ("xla_cpu_use_fusion_emitters", False)
-UNOPTIMISED: Option = ("xla_backend_optimization_level", 0)
+LESS_OPTIMISED: Option = ("xla_backend_optimization_level", 1)
 # For a program of many small operations, on a core of its own: a library's kernels take longer to
 # start than such an operation to run, and other threads have work of their own.
 MANY_SMALL: tuple[Option, ...] = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
-    ("xla_backend_optimization_level", 1),
 )
 
 

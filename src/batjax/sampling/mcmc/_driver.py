@@ -13,10 +13,9 @@ from batjax.execution import ModelIdentity, Run, Section, build, settings_of, st
 from batjax.samples import DensitySampleVector
 from batjax.sampling.mcmc import _findings, _sizing
 from batjax.sampling.mcmc._findings import Finding
-from batjax.sampling.mcmc._limits import SOFTENING
+from batjax.sampling.mcmc._limits import softening
 from batjax.sampling.mcmc._settings import Settings, starts_of
 from batjax.sampling.mcmc.burnin import (
-    MOST_DIMENSIONS,
     Burnin,
     BurninState,
     Learner,
@@ -36,7 +35,7 @@ from batjax.sampling.mcmc.saving import (
 )
 from batjax.sampling.mcmc.starts import Launcher
 from batjax.sampling.mcmc.stepping import Chains, Engine, Request, Rounds, Stepper
-from batjax.sampling.shape import with_centring
+from batjax.sampling.shape import MOST_DIMENSIONS, adjustable
 
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
 _SCOUTING_CYCLES = 4
@@ -149,7 +148,7 @@ class Driver:
 
     def _turn(self, space: Space) -> None:
         if isinstance(self._plan.kernel, LearnedProposal):
-            space = with_centring(space, has_gradient=self._rules.uses_gradient)
+            space = adjustable(space, has_gradient=self._rules.uses_gradient)
         self._use(space)
         self._stepper.compile()
 
@@ -232,7 +231,7 @@ class Driver:
         self._standing = self._standing._replace(summary=summary, stretch=stretch, state=state)
         if self._saved:
             self._stepper.wait_for("points")
-            points = self._engine.centred(state.centring).point_map.map(
+            points = self._engine.adjusted(state.adjustment).point_map.map(
                 state.chains.state.position
             )[0]
             self._saved.save_standing(self._standing._replace(points=points))
@@ -293,7 +292,7 @@ class Driver:
         production.settle()
         stream, space = (
             self._run.stream.at("sampling", state.cycle),
-            self._engine.centred(state.centring),
+            self._engine.adjusted(state.adjustment),
         )
         serve, rounds = self._stepper.for_sampling(state.mixing, stream), Rounds()
         keys, tuning = stream.words_at(np.arange(self._plan.nchains)), rules.freeze(state.tuning)
@@ -304,7 +303,7 @@ class Driver:
             ):
                 if self._reopens(burnin, production):
                     return False
-                softer = chains.log_step + np.log(SOFTENING)
+                softer = chains.log_step + np.log(softening(*production.latest_divergences))
                 if softer[0] > state.chains.log_step[0] + np.log(_SOFTEST):
                     chains = chains._replace(log_step=softer)
                 elif self._plan.tentative and _findings.divergence_finding(production):
@@ -312,12 +311,12 @@ class Driver:
                     return False
             if production.done:
                 return False
-            start = production.step
+            start, shortened = production.step, state.chains.log_step[0] - chains.log_step[0]
             asked = Request(
                 chains,
                 keys,
-                tuning,
-                state.centring,
+                tuning if state.mixing else rules.stretched(tuning, shortened),
+                state.adjustment,
                 start,
                 production.next_stop,
                 0.0,
@@ -344,7 +343,7 @@ class Driver:
                 return True
 
     def _reopens(self, burnin: Burnin, production: Production) -> bool:
-        """Divergences too rare for burn-in to see send the chains back to it, but seldom late."""
+        """More divergences than the run can outweigh send it back to burn-in, but seldom late."""
         state = burnin.state
         early = (
             production.step <= _EARLY * production.expected_steps
@@ -352,6 +351,8 @@ class Driver:
         )
         last_resort = production.done and not state.late_reopened
         if state.amiss or state.mixing or self._standing.kept or not (early or last_resort):
+            return False
+        if production.can_outweigh_divergences:
             return False
         if (careful := self._rules.more_careful(state.tuning)) is None:
             return False

@@ -49,7 +49,7 @@ def burnin_findings(burnin: BurninState) -> Iterator[Finding]:
 
 
 def divergence_finding(run: Production, share: float = DIVERGENCES_TOLERATED) -> Finding | None:
-    steps, count = run.step * len(run.totals.moves), run.totals.faults[:, Fault.DIVERGENCE].sum()
+    steps, count = run.step * len(run.totals.moves), run.divergences
     if not too_many_divergences(count, steps, share):
         return None
     return Finding(

@@ -25,7 +25,7 @@ from batjax.sampling.mcmc.saving import Plan, plan_in, plan_of_format_1
 from batjax.sampling.mcmc.starts import UnusableGradientError
 from batjax.sampling.mcmc.stepping import Engine
 from batjax.sampling.mcmc.whole import whole_sampling
-from batjax.sampling.shape import with_centring
+from batjax.sampling.shape import adjustable
 
 
 @dataclass(frozen=True)
@@ -98,11 +98,11 @@ class _Attempts:
 
     def __init__(self, given: MCMCSampling, space: Space, run: Run) -> None:
         self._given, self._space, self._run = given, space, run
-        self._centred = cache(lambda has_gradient: with_centring(space, has_gradient=has_gradient))
+        self._adjustable = cache(lambda has_gradient: adjustable(space, has_gradient=has_gradient))
 
     def _space_for(self, kernel: Kernel) -> Space:
         learns = isinstance(kernel, LearnedProposal)
-        return self._centred(Rules.of(kernel).uses_gradient) if learns else self._space
+        return self._adjustable(Rules.of(kernel).uses_gradient) if learns else self._space
 
     def _plan(self, kernel: Kernel, *, tentative: bool = False) -> Plan:
         given, rules = self._given, Rules.of(kernel)
@@ -142,7 +142,7 @@ class _Attempts:
             return stored._replace(tentative=stored.tentative and self._is_open)
         if given.mcalg and not self._is_open:
             return self._plan(given.mcalg)
-        if self._space.discrete or not self._centred(True).is_differentiable:
+        if self._space.discrete or not self._adjustable(True).is_differentiable:
             return self._plan(self._with_local(MetropolisHastings()))
         return self._plan(self._with_local(LockstepHMC()), tentative=True)
 

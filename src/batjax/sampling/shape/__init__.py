@@ -1,9 +1,11 @@
 """Learning a posterior's shape: its coordinates, and a proposal that is fitted there.
 
-The MCMC driver and the compiled fit use the names imported here. All but `learn_proposal` work on
-NumPy arrays and on tracers alike.
+The MCMC driver and the compiled fit use the names imported here. All but `learn_proposal` and the
+skew work on NumPy arrays and on tracers alike.
 """
 
+from batjax.sampling.shape._adjustable import AdjustableSpace as AdjustableSpace
+from batjax.sampling.shape._adjustable import Adjustment as Adjustment
 from batjax.sampling.shape._centring import CentredSpace as CentredSpace
 from batjax.sampling.shape._centring import Centring as Centring
 from batjax.sampling.shape._centring import Hierarchy as Hierarchy
@@ -13,10 +15,12 @@ from batjax.sampling.shape._fitting import best_ranges as best_ranges
 from batjax.sampling.shape._fitting import best_widened as best_widened
 from batjax.sampling.shape._fitting import fit_proposal as fit_proposal
 from batjax.sampling.shape._fitting import normal_proposal as normal_proposal
+from batjax.sampling.shape._learning import MOST_DIMENSIONS as MOST_DIMENSIONS
 from batjax.sampling.shape._learning import Effort as Effort
 from batjax.sampling.shape._learning import Trial as Trial
 from batjax.sampling.shape._learning import affordable_components as affordable_components
 from batjax.sampling.shape._learning import is_hard_to_refit as is_hard_to_refit
+from batjax.sampling.shape._learning import is_out_of_reach as is_out_of_reach
 from batjax.sampling.shape._learning import learn_proposal as learn_proposal
 from batjax.sampling.shape._learning import pooled as pooled
 from batjax.sampling.shape._learning import price_of as price_of
@@ -33,6 +37,11 @@ from batjax.sampling.shape._proposal import is_inside as is_inside
 from batjax.sampling.shape._proposal import log_density as log_density
 from batjax.sampling.shape._recentring import Surveyor as Surveyor
 from batjax.sampling.shape._recentring import recentre as recentre
+from batjax.sampling.shape._skew import Rows as Rows
+from batjax.sampling.shape._skew import Skew as Skew
+from batjax.sampling.shape._skew import SkewedSpace as SkewedSpace
+from batjax.sampling.shape._skew import adjustable as adjustable
+from batjax.sampling.shape._skew import best_skew as best_skew
 from batjax.sampling.shape._tails import with_tails as with_tails
 from batjax.sampling.shape._weights import Offers as Offers
 from batjax.sampling.shape._weights import Points as Points

@@ -30,6 +30,7 @@ from batjax.distributions.core import Repeated
 from batjax.errors import ModelError
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
+from batjax.sampling.shape._adjustable import AdjustableSpace
 from batjax.staging import Staged
 
 # Each evaluation takes one more Cholesky factor of this size at most.
@@ -152,11 +153,8 @@ class _Conditional(NamedTuple):
         return -jnp.log(jnp.diagonal(self.root) if self.is_matrix else self.root).sum()
 
 
-class CentredSpace(Space):
-    """A space whose hierarchy can be centred anew without compiling anything.
-
-    With its first centring, the coordinates are those of the plain space.
-    """
+class CentredSpace(AdjustableSpace):
+    """A space whose hierarchy can be centred anew."""
 
     def __init__(
         self,
@@ -166,40 +164,12 @@ class CentredSpace(Space):
         kinds: dict[str, Kind],
     ) -> None:
         super().__init__(density, trafo, turns)
-        self.kinds, self.centring = kinds, Centring(*np.zeros((3, self.ndim)))
+        self.kinds, self.neutral = kinds, Centring(*np.zeros((3, self.ndim)))
         assert self.model.levels
-        self._first, self._levels = self, self.model.levels
+        self._levels = self.model.levels
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CentredSpace, (self.density, self.trafo, self.turns, self.kinds)
-
-    @property
-    def data(self) -> Any:
-        return *super().data, Centring(*np.zeros((3, self.ndim)))
-
-    def recentred(self, centring: Centring) -> "CentredSpace":
-        other = object.__new__(CentredSpace)
-        vars(other).update(vars(self._first).copy(), centring=centring)
-        for name in ("value", "value_and_gradient", "point_map"):
-            vars(other).pop(name, None)
-        return other
-
-    def _shared(self, name: str, trace: Any) -> Staged:
-        if self is self._first:
-            return trace.func(self)
-        return getattr(self._first, name).with_last(jax.device_put(list(self.centring)))
-
-    @cached_property
-    def value(self) -> Staged:
-        return self._shared("value", Space.value)
-
-    @cached_property
-    def value_and_gradient(self) -> Staged:
-        return self._shared("value_and_gradient", Space.value_and_gradient)
-
-    @cached_property
-    def point_map(self) -> Staged:
-        return self._shared("point_map", Space.point_map)
 
     def _parts(self, flat: Any) -> dict[str, Any]:
         """By name: the pieces of a vector, or of each vector of a centring."""
@@ -267,7 +237,7 @@ class CentredSpace(Space):
         """[position, gradient] -> `Survey`. Its last arrays are the old and the new centring."""
         if self is not self._first:
             return self._first.survey
-        return self.stage(self._survey, "survey", 2 * self.ndim, data=(self.data, self.centring))
+        return self.stage(self._survey, "survey", 2 * self.ndim, data=(self.data, self.neutral))
 
 
 def with_centring(space: Space, *, has_gradient: bool) -> Space:

@@ -10,7 +10,7 @@ from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.sampling.shape._fitting import Frame, best_ranges, best_widened, fit_proposal
 from batjax.sampling.shape._mixing import LocalCost
-from batjax.sampling.shape._proposal import Proposal
+from batjax.sampling.shape._proposal import Proposal, log_density
 from batjax.sampling.shape._tails import with_tails
 from batjax.sampling.shape._weights import (
     Offers,
@@ -20,6 +20,8 @@ from batjax.sampling.shape._weights import (
     steps_per_sample,
 )
 
+# In more dimensions, no fit from a burn-in's points is good enough.
+MOST_DIMENSIONS = 300
 # A share of a mixture is spread about evenly over the decades of each marginal's tails, down to
 # the finest; the power leans it towards the far ones.
 _FINEST_TAIL, _POWER = 2e-4, 1.2
@@ -36,6 +38,8 @@ _MOST_FITTED_ROWS, _LARGEST_ROUND = 6000, 8000
 _IDEAL_STEPS, _EXPECTED_GAIN = 1.4, 0.3
 # A first proposal that is this good is taken as it is, where a refit would have so many numbers.
 _GOOD_STEPS, _MOST_NUMBERS = 3.0, 200
+# Log-weights that spread over this range make a chain stay for millions of steps.
+_WIDEST_MISFIT = 8.0
 # The least share of a fit that the local steps' points keep, so that no mode of theirs is dropped.
 VISITED_SHARE = 0.1
 
@@ -136,6 +140,14 @@ def refit_repays(price: Array, ess: float, ndim: int, spent: Array, count: Array
 def is_hard_to_refit(ndim: int) -> bool:
     """Whether further gradients improve a normal proposal more cheaply than its own draws do."""
     return _numbers(ndim) > _MOST_NUMBERS
+
+
+def is_out_of_reach(first: Proposal, visited: Points, *, refit: bool) -> bool:
+    """Whether the `visited` points show, at no evaluation, that no draws need be tried."""
+    if refit and _numbers(visited.z.shape[1]) < _LARGEST_ROUND / 4:
+        return False
+    low, high = np.percentile(visited.logp - log_density(first, visited.z)[0], [16, 84])
+    return bool(high - low > _WIDEST_MISFIT)
 
 
 def learn_proposal(

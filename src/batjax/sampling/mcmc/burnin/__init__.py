@@ -5,7 +5,6 @@ The driver uses `Burnin` and `Learner`. The compiled fit shares the functions of
 
 from batjax.sampling.mcmc.burnin._burnin import Burnin as Burnin
 from batjax.sampling.mcmc.burnin._burnin import first_state as first_state
-from batjax.sampling.mcmc.burnin._learner import MOST_DIMENSIONS as MOST_DIMENSIONS
 from batjax.sampling.mcmc.burnin._learner import Learner as Learner
 from batjax.sampling.mcmc.burnin._settings import MCMCBurnin as MCMCBurnin
 from batjax.sampling.mcmc.burnin._state import BurninState as BurninState

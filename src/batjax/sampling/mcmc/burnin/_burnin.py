@@ -76,7 +76,7 @@ class Burnin:
             chains,
             keys,
             state.tuning,
-            state.centring,
+            state.adjustment,
             self.step,
             self.length,
             gain,
@@ -94,13 +94,14 @@ class Burnin:
             segment = Segment(chains_from(chains), Totals(*totals), *rows)
         else:
             request, segment = self._rounds.take(
-                self._stepper.for_cycle(self.state.cycle), self._request()
+                self._stepper.for_burnin(long=self.state.cycle >= self.state.long_from),
+                self._request(),
             )
             saved.put(self.step, [request.stop, segment])
             self.step = request.stop
         for chain in np.flatnonzero(segment.totals.faults[:, Fault.INFINITY]):
             raise infinity_error(
-                self._engine.centred(self.state.centring), segment.chains.suspect[chain]
+                self._engine.adjusted(self.state.adjustment), segment.chains.suspect[chain]
             )
         self._segments.append(segment)
         if self.step == self.length:
@@ -154,6 +155,8 @@ class Burnin:
         if ending:
             self.finish(between.shared_log_step(healthy))
         else:
+            if learner and (straightened := learner.straighten(state, healthy)):
+                update = rules.metric_update(straightened)
             state.chains, state.tuning = between.in_new_frame(
                 rules, between.Walk(state.chains, state.tuning), update
             )
@@ -178,6 +181,8 @@ class Burnin:
         if not state.amiss and state.cycle + 1 < self._settings.max_cycles:
             if any_stuck or retargeted or state.cycle + 1 < self._settings.min_cycles:
                 state.amiss = "tuning has not finished"
+            elif self._learner and self._learner.is_dear(cycle) and update.change < between.ROUGH:
+                state.amiss = None
             elif state.converged_cycles < _PATIENCE and update.change > between.SETTLED:
                 state.amiss = "the metric is still changing"
             elif state.converged_cycles < 2 * _PATIENCE:

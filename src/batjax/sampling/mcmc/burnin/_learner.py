@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -14,7 +15,7 @@ from batjax.sampling.mcmc.burnin import between
 from batjax.sampling.mcmc.burnin._state import BurninState
 from batjax.sampling.mcmc.burnin._stragglers import FIRST_JUDGED_CYCLE, any_lags
 from batjax.sampling.mcmc.burnin.between import Walk
-from batjax.sampling.mcmc.kernels import Cycle, Fault, Update, whitened_state
+from batjax.sampling.mcmc.kernels import Cycle, Fault, Note, State, Update, whitened_state
 from batjax.sampling.mcmc.stepping import (
     Chains,
     Order,
@@ -24,24 +25,29 @@ from batjax.sampling.mcmc.stepping import (
     offer_faults,
 )
 from batjax.sampling.shape import (
+    MOST_DIMENSIONS,
     CentredSpace,
     Effort,
     Frame,
     Hierarchy,
     Offers,
     Proposal,
+    Rows,
+    SkewedSpace,
     Trial,
+    best_skew,
     is_hard_to_refit,
+    is_out_of_reach,
     learn_proposal,
     log_density,
     mixing_for,
     recentre,
 )
 
-# In more dimensions, no fit from a burn-in's points is good enough.
-MOST_DIMENSIONS = 300
-# The cycles after which the centring may change.
-_RECENTRING = (0, 1, 2, 4, 7, 11)
+# The cycles after which the centring may change, and the skew; the most points that fit a skew.
+_RECENTRING, _RESKEWING, _MOST_ROWS = (0, 1, 2, 4, 7, 11), (4, 5, 6, 8, 11), 1500
+# In steps for each effective sample that is planned.
+_DEAR_SHARE = 0.5
 # The operations of one task of a round of offers, and the rows.
 _TASK_WORK, _TASK_ROWS = 2e8, 2048
 
@@ -61,7 +67,7 @@ class Learner:
         space, rules = self._engine.space, self._engine.rules
         if not isinstance(space, CentredSpace) or state.cycle not in _RECENTRING:
             return False
-        old, hierarchy = state.centring or space.centring, Hierarchy.of(space)
+        old, hierarchy = state.adjustment or space.neutral, Hierarchy.of(space)
         w, gradient = between.surveyed_rows(cycle)
         survey = self._stepper.surveyor(old, w, gradient)
         found = recentre(hierarchy, old, w, survey, has_gradient=rules.uses_gradient)
@@ -72,19 +78,46 @@ class Learner:
         chains, tuning = between.in_new_centring(
             rules, hierarchy, Walk(state.chains, state.tuning), position
         )
-        values = self._stepper.evaluate(space.recentred(found.centring), position)
+        values = self._stepper.evaluate(space.adjusted(found.centring), position)
         state.evaluations += len(position)
         if not np.isfinite(logp := jax.tree.leaves(values)[0]).all():
             return False
         moved = chains.state._replace(logp=logp)
         if rules.uses_gradient:
             moved = whitened_state(tuning.factor, position, *values)
-        state.chains, state.tuning, state.centring = (
+        state.chains, state.tuning, state.adjustment = (
             chains._replace(state=moved),
             tuning,
             found.centring,
         )
         return True
+
+    def straighten(self, state: BurninState, cycle: Cycle) -> Cycle | None:
+        """If the chains were moved to a new skew, the cycle as it looks from there."""
+        space, count = self._engine.space, cycle[Note.LOGP].size
+        is_due = state.cycle in _RESKEWING and cycle.moves > 3 * cycle.ndim
+        if not (isinstance(space, SkewedSpace) and is_due):
+            return None
+        old, now = state.adjustment or space.neutral, state.chains.state
+        held = np.hstack([np.tile(now.logp[:, None], len(Note)), now.position, now.gradient])
+        table = np.vstack([cycle.records.reshape(count, -1), held])
+        position, gradient = np.hsplit(table[:, len(Note) :], 2)
+        plain = Rows(position, table[:, Note.LOGP], gradient @ cycle.inverse_factor).unskewed(old)
+        try:
+            new = best_skew(Rows(*(x[:: -(-count // _MOST_ROWS)] for x in plain)), old)
+        except np.linalg.LinAlgError:
+            return None
+        if new is None:
+            return None
+        moved = whitened_state(cycle.factor, *plain.skewed(new))
+        table[:, Note.LOGP], table[:, len(Note) :] = moved.logp, np.hstack(moved[::2])
+        state.chains = state.chains._replace(state=State(*(x[count:] for x in moved)))
+        state.adjustment = new
+        return replace(cycle, records=table[:count].reshape(cycle.records.shape))
+
+    def is_dear(self, cycle: Cycle) -> bool:
+        """Whether one more like it would cost more than finer tuning could save in the run."""
+        return cycle[Note.LOGP].size > _DEAR_SHARE * self._ess
 
     def is_due(self, state: BurninState, cycle: Cycle, update: Update, *, ending: bool) -> bool:
         if cycle.ndim > MOST_DIMENSIONS or state.reopened:
@@ -105,7 +138,11 @@ class Learner:
             tasks = 2 * -(-count // (2 * size))
             orders = [
                 Order(
-                    proposal, state.centring, stream.at(turn, task), -(-count // tasks), slice(None)
+                    proposal,
+                    state.adjustment,
+                    stream.at(turn, task),
+                    -(-count // tasks),
+                    slice(None),
                 )
                 for task in range(tasks)
             ]
@@ -125,7 +162,7 @@ class Learner:
         return offer
 
     def _screen(self, state: BurninState, offers: Offers) -> None:
-        space, faults = self._engine.centred(state.centring), offer_faults(offers)
+        space, faults = self._engine.adjusted(state.adjustment), offer_faults(offers)
         for row in np.flatnonzero(faults == Fault.INFINITY):
             raise infinity_error(space, offers.z[row])
         if (nans := np.flatnonzero(faults == Fault.NAN)).size and not state.doubt:
@@ -148,17 +185,22 @@ class Learner:
         refit = ending or not (rules.uses_gradient and is_hard_to_refit(space.ndim))
         state.next_trial = state.cycle + 1 + refit + state.cycle // 2
         frame = Frame.of(space)
-        if frame.bounded.any() and not self._stepper.is_ready("values"):
-            # A refit will want it, and there is nothing else to do meanwhile.
-            importlib.import_module("scipy.special")
-        self._stepper.wait_for("values")
         local = between.local_cost(rules, space.value, cycle)
         try:
             first = between.fisher_proposal(frame, cycle, update) if rules.uses_gradient else None
-            offer, visited = (
-                self._offerer(state, stream, saved),
+            visited, offer = (
                 between.visited_points(cycle, local),
+                self._offerer(state, stream, saved),
             )
+            if first and is_out_of_reach(first, visited, refit=refit):
+                if state.cycle > FIRST_JUDGED_CYCLE:
+                    state.long_from = min(state.long_from, state.cycle + 2)
+                    self._stepper.expect_loop()
+                return False
+            if frame.bounded.any() and not self._stepper.is_ready("values"):
+                # A refit will want it, and there is nothing else to do meanwhile.
+                importlib.import_module("scipy.special")
+            self._stepper.wait_for("values")
             trial = learn_proposal(
                 frame, first, visited, offer, Effort(local, self._ess, stream.at("fit"), refit)
             )

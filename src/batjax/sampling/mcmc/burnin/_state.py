@@ -7,7 +7,7 @@ import numpy as np
 
 from batjax.sampling.mcmc.kernels import State, Tuning
 from batjax.sampling.mcmc.stepping import Chains
-from batjax.sampling.shape import Centring, Mixing, Proposal
+from batjax.sampling.shape import Adjustment, Centring, Mixing, Proposal, Skew
 
 
 def chains_from(stored: Any) -> Chains:
@@ -25,7 +25,7 @@ class BurninState:
     evaluations: int
     # The metric's width in each coordinate at the start.
     first_widths: np.ndarray
-    centring: Centring | None = None
+    adjustment: Adjustment | None = None
     # None unless a proposal has been learned.
     mixing: Mixing | None = None
     cycle: int = 0
@@ -40,18 +40,22 @@ class BurninState:
     separate_cycles: int = 0
     # The first cycle after which a proposal may be tried again.
     next_trial: int = 2
+    # From this cycle on, burn-in is long enough to repay compiling the loop.
+    long_from: int = 8
     # How often burn-in was opened again, and how often a long stretch of samples was lost to that.
     reopened: int = 0
     late_reopened: int = 0
 
     def stored(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        stored = {field.name: getattr(self, field.name) for field in fields(self)}
+        return stored | {"adjustment": self.adjustment and self.adjustment._asdict()}
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> "BurninState":
         state = BurninState(**stored)
         state.chains, state.tuning = chains_from(stored["chains"]), Tuning(*stored["tuning"])
-        state.centring = stored["centring"] and Centring(*stored["centring"])
+        if arrays := stored["adjustment"]:
+            state.adjustment = (Skew if arrays.keys() == set(Skew._fields) else Centring)(**arrays)
         if stored["mixing"]:
             proposal, *rates = stored["mixing"]
             state.mixing = Mixing(Proposal(*proposal), *rates)

@@ -27,6 +27,7 @@ from batjax.sampling.mcmc.kernels._metric import Update as Update
 from batjax.sampling.mcmc.kernels._metric import compose as compose
 from batjax.sampling.mcmc.kernels._metropolis import MetropolisHastings as MetropolisHastings
 from batjax.sampling.mcmc.kernels._nuts import HamiltonianMC as HamiltonianMC
+from batjax.sampling.mcmc.kernels._records import FEW_DIMENSIONS as FEW_DIMENSIONS
 from batjax.sampling.mcmc.kernels._records import Cycle as Cycle
 from batjax.sampling.mcmc.kernels._records import Fault as Fault
 from batjax.sampling.mcmc.kernels._records import Note as Note

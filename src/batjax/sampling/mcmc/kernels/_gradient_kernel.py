@@ -11,6 +11,8 @@ from batjax.validation import require
 
 # The share of divergent steps above which samples draw a warning.
 DIVERGENCES_TOLERATED = 1e-3
+# Fewer are left to the sampling, which shortens its steps without a further cycle.
+_MILD_SHARE = 2 * DIVERGENCES_TOLERATED
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +46,9 @@ class GradientRules(Rules):
 
     def retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
         target, rate = tuning.target_acceptance, cycle[Note.ACCEPTANCE].mean()
-        divergences = np.count_nonzero(cycle[Note.FAULT] == Fault.DIVERGENCE)
-        tolerated = DIVERGENCES_TOLERATED * cycle[Note.FAULT].size
+        # In its first half the steps are still on their way to the target.
+        faults = cycle[Note.FAULT][len(cycle.records) // 2 :]
+        divergences, tolerated = (faults == Fault.DIVERGENCE).sum(), _MILD_SHARE * faults.size
         too_many = cycle.index > 3 and divergences > tolerated + 2 * np.sqrt(tolerated)
         if too_many and (careful := self.more_careful(tuning)):
             return careful, "trajectories diverge"

@@ -137,6 +137,10 @@ class Rules:
         """Settings that make divergences rarer, if there are any left to try."""
         return None
 
+    def stretched(self, tuning: Tuning, log_factor: float) -> Tuning:
+        """Settings that go as far as before, with steps that are shorter by this factor."""
+        return tuning
+
     def freeze(self, tuning: Tuning) -> Tuning:
         return tuning
 

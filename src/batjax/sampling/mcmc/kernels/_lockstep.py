@@ -20,7 +20,7 @@ from batjax.sampling.mcmc.kernels._kernel import (
     metropolis,
     whitened_state,
 )
-from batjax.sampling.mcmc.kernels._records import Cycle, Note
+from batjax.sampling.mcmc.kernels._records import FEW_DIMENSIONS, Cycle, Note
 from batjax.validation import require_count
 
 # One step in this many is much shorter, so that a chain can enter and leave a narrow neck.
@@ -102,7 +102,8 @@ class LockstepRules(_FixedLengthRules):
         """The ladder around the rung that cost least, and whether that was far cheaper."""
         taken = cycle[Note.EVALUATIONS][1:, 0] == tuning.lengths[:, None]
         # One step's correlation misses slow drifts, which longer trajectories cure; so favour them.
-        cost = cycle.mixing_time(taken) * (tuning.lengths + cycle.overhead) ** 0.85
+        power = xp.where(cycle.drift_time > 16, 0.5, 0.85) if cycle.ndim > FEW_DIMENSIONS else 0.85
+        cost = cycle.mixing_time(taken) * (tuning.lengths + cycle.overhead) ** power
         best = xp.take(tuning.lengths, xp.argmin(cost))
         return tuning._replace(lengths=self.ladder(best)), cost.min() < 0.8 * cost[0]
 
@@ -110,6 +111,10 @@ class LockstepRules(_FixedLengthRules):
         tuning, amiss = super().retune(tuning, cycle)
         tuning, changing = self.best_lengths(tuning, cycle)
         return tuning, amiss or ("the trajectory length is still changing" if changing else None)
+
+    def stretched(self, tuning: Tuning, log_factor: float) -> Tuning:
+        lengths = np.minimum(np.round(tuning.lengths * np.exp(log_factor)), self.longest)
+        return tuning._replace(lengths=lengths.astype(np.int32))
 
     def freeze(self, tuning: Tuning) -> Tuning:
         # An occasional longer trajectory carries chains through heavy tails.

@@ -7,6 +7,9 @@ from functools import cached_property
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 
+# In more, a slow direction is easily lost among the others, and a dense metric takes many points.
+FEW_DIMENSIONS = 20
+
 
 class Note(IntEnum):
     """The first columns of a record; the position and the whitened gradient follow."""
@@ -83,13 +86,25 @@ class Cycle:
 
         There is one for each row of `taken`, which marks some of the steps after the first.
         """
-        x = self.position - self.position.mean(axis=(0, 1))
+        x, power = self.position, 4
+        if self.ndim > FEW_DIMENSIONS:
+            # Whitening spreads one slow parameter thinly over all coordinates.
+            x, power = positions(self.records, self.ndim) - self.origin, 8
+        x = x - x.mean(axis=(0, 1))
         x = xp.clip(x / (xp.sqrt((x**2).mean(axis=(0, 1))) + 1e-30), -3, 3)
         features = xp.concatenate([x, x**2], axis=-1)
         jumps = ((features[1:] - features[:-1]) ** 2).mean(axis=1)
         jumps = jumps / (2 * features.var(axis=(0, 1)) + 1e-30)
         loss = (1.0 * taken) @ jumps / xp.maximum(taken.sum(axis=1, keepdims=True), 1)
-        return ((2 / xp.clip(loss, 1e-6, 1.0) - 1) ** 4).mean(axis=1) ** 0.25
+        times = 2 / xp.clip(loss, 1e-6, 1.0) - 1
+        worst = times.max(axis=1)
+        return worst * ((times / worst[:, None]) ** power).mean(axis=1) ** (1 / power)
+
+    @property
+    def drift_time(self) -> Array:
+        """The worst autocorrelation time that the chains' means imply. Noise about doubles it."""
+        x = positions(self.records, self.ndim) - self.origin
+        return len(x) * (x.mean(axis=0).var(axis=0) / (x.var(axis=(0, 1)) + 1e-30)).max()
 
     def of_chains(self, chains: Array) -> "Cycle":
         """With these chains, by their numbers, in place of all."""

@@ -17,6 +17,7 @@ from batjax.samples import (
     effective_sizes,
     judge,
 )
+from batjax.sampling.mcmc.kernels import DIVERGENCES_TOLERATED, Fault
 from batjax.sampling.mcmc.production._blocks import Block
 from batjax.sampling.mcmc.production._rows import Rows, StreamedRows
 from batjax.sampling.mcmc.stepping import Totals
@@ -26,6 +27,8 @@ _MAX_NUMBERS = 5e8
 # The convergence test sees evenly spaced rows if there are more numbers than this.
 _MOST_JUDGED = 2**23
 _SHARES = 2
+# Up to this many times its target, a run goes on for early divergences to be outweighed.
+_MOST_EXTENSION = 1.6
 # The first pause comes at about this effective size, and that of a run by steps at these rows.
 _FIRST_SIZE, _FIRST_ROWS = 2500, 6000
 
@@ -63,6 +66,8 @@ class Production:
         self.done = self.stalled = self.paused = False
         self.nan_example: str | None = None
         self._history: list[tuple[int, float]] = []
+        # The step and the count of divergences at each pause.
+        self._diverged = [(0, 0)]
         if goal.target_ess:
             self._aim_at(
                 max(50, min(goal.target_ess, _FIRST_SIZE) * goal.steps_per_sample / goal.nchains)
@@ -91,6 +96,25 @@ class Production:
         )
         return int(min(max(self._pause, step * goal.target_ess / ess), goal.nsteps or np.inf))
 
+    @property
+    def divergences(self) -> int:
+        return int(self.totals.faults[:, Fault.DIVERGENCE].sum())
+
+    @property
+    def latest_divergences(self) -> tuple[int, int]:
+        """Those between the last two pauses, and the steps of all chains that they are among."""
+        steps, count = np.subtract(self._diverged[-1], self._diverged[-2]).tolist()
+        return count, steps * self.goal.nchains
+
+    @property
+    def _steps_to_outweigh(self) -> float:
+        """How long the run must be for its divergences to be few, if there are no more."""
+        return self.divergences / (DIVERGENCES_TOLERATED * self.goal.nchains)
+
+    @property
+    def can_outweigh_divergences(self) -> bool:
+        return not self.done and self._steps_to_outweigh <= min(self.expected_steps, 4 * self.step)
+
     def absorb(self, block: Block) -> None:
         """A stored block may reach beyond the goal. It is kept whole, unless `nsteps` is less."""
         while self.step != self.goal.nsteps:
@@ -105,6 +129,7 @@ class Production:
             self.nan_example = self.nan_example or part.nan_example
             self.paused = self.step == self._pause
             if self.paused:
+                self._diverged.append((self.step, self.divergences))
                 self._review()
             if part is block:
                 break
@@ -131,7 +156,13 @@ class Production:
         self.measure()
         self._history.append((self.step, self.ess))
         if not target or self.step == nsteps or (self.ess >= target and self.verdict):
-            self.done = True
+            needed = self._steps_to_outweigh / self.step
+            extends = (
+                self.divergences > 2 and 1 < needed < _MOST_EXTENSION * (target or 0) / self.ess
+            )
+            self.done = self.step == nsteps or not extends
+            if not self.done:
+                self._aim_at(1.15 * needed * self.step)
             return
         stalled = any(self.step >= 16 * step and self.ess < 2 * ess for step, ess in self._history)
         # Enough for the target long ago, and still the chains disagree.
@@ -141,6 +172,8 @@ class Production:
         if growth > 12:
             # A rough estimate is only trusted as far as a second look, at a small part of the cost.
             growth = min(max(growth / 8, 4), 40 if self.ess > 200 else 4)
+        elif growth > 4 and self.ess < 500:
+            growth = max(2, growth / 3)
         elif growth > 1.5 and self.ess > 200:
             # One long stay in a tail spoils the estimate, and fades faster than the steps grow.
             best = max(ess / step for step, ess in self._history) * self.step

@@ -19,10 +19,15 @@ from batjax.densities import (
 )
 from batjax.errors import ModelError
 from batjax.numerics import Stream
-from batjax.sampling.mcmc.kernels import DENSE_LIMIT, State, Tuning
+from batjax.sampling.mcmc.kernels import DENSE_LIMIT, FEW_DIMENSIONS, State, Tuning, compose
 from batjax.sampling.mcmc.starts._approach import Approached, Evaluate, approach, lie_far
 from batjax.sampling.mcmc.starts._init import MCMCInit, find_starts
-from batjax.sampling.mcmc.starts._probes import axis_widths, has_steps, refuse_if_improper
+from batjax.sampling.mcmc.starts._probes import (
+    axis_widths,
+    curvature_factor,
+    has_steps,
+    refuse_if_improper,
+)
 from batjax.sampling.mcmc.starts._scouts import SCOUTS, with_scouts
 from batjax.sampling.mcmc.stepping import Chains, Engine
 
@@ -193,8 +198,18 @@ class Launcher:
             scales = axis_widths(
                 position[np.argmax(logp)], logp.max(), self._values, scales, self._engine.widest
             )
+        factor = tuning.factor * scales
+        if far and rules.uses_gradient and FEW_DIMENSIONS < space.ndim <= DENSE_LIMIT:
+            best = np.argmax(logp)
+            found = curvature_factor(
+                position[best] / scales,
+                widths[best],
+                lambda x: self._evaluate(x * scales)[1] * scales,
+            )
+            if found is not None:
+                factor, widths = factor @ found, np.minimum(widths / widths[best], 1.0) / 2
         gradient = (
-            np.nan_to_num(gradients[0], posinf=0, neginf=0) * scales
+            compose(np.nan_to_num(gradients[0], posinf=0, neginf=0), factor)
             if rules.uses_gradient
             else position[:, :0]
         )
@@ -204,10 +219,9 @@ class Launcher:
             position,
         )
         ancestors = np.where(rows == np.arange(len(rows)) % len(logp), np.arange(len(rows)), rows)
-        tuning = tuning._replace(factor=tuning.factor * scales)
         return Launch(
             jax.tree.map(lambda x: x[rows].astype(float), chains),
-            tuning,
+            tuning._replace(factor=factor),
             ancestors,
             starts.doubt,
             self._evaluations,

@@ -95,3 +95,17 @@ def axis_widths(
     lengths = bending_lengths(values, z, np.diag(units), bend, widest * np.sqrt(bend))
     # Right at a jump, no step is short enough to tell a width.
     return units * np.where(lengths > 1e-30, lengths / np.sqrt(bend), 1.0)
+
+
+def curvature_factor(z: np.ndarray, width: float, gradients: Values) -> np.ndarray | None:
+    """A metric from the second derivatives at `z`, where the narrowest direction has this `width`.
+
+    Off the mode they may have either sign, and only their size counts. No width exceeds 1.
+    """
+    steps = 10 * np.finfo(float_dtype()).eps ** (1 / 3) * width * np.eye(len(z))
+    ahead, behind = np.split(gradients(z + np.vstack([steps, -steps])).astype(float), 2)
+    if not (np.isfinite(ahead).all() and np.isfinite(behind).all()):
+        return None
+    hessian = (behind - ahead) / (2 * steps[0, 0])
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return (vectors * np.maximum(np.abs(values), 1.0) ** -0.5) @ vectors.T

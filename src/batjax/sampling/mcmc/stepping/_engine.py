@@ -12,7 +12,7 @@ from batjax.execution import Workers
 from batjax.sampling.mcmc.kernels import DENSE_LIMIT, PATTERN, Rules, State, Tuning
 from batjax.sampling.mcmc.stepping._loop import Chains, Controls, Noise, advance, draw_noise
 from batjax.sampling.mcmc.stepping._requests import Recorder, Request, Segment
-from batjax.sampling.shape import CentredSpace, Centring
+from batjax.sampling.shape import AdjustableSpace, Adjustment
 from batjax.staging import Staged, float_dtype, on_accelerator, place
 
 # In prior standard deviations: a step this much further out has a prior factor below e^-18.
@@ -48,10 +48,10 @@ class Engine:
         # A worker process uses one device, whatever this one has.
         return Engine, (self.rules, self.space, self.width)
 
-    def centred(self, centring: Centring | None) -> Space:
-        if centring is None or not isinstance(self.space, CentredSpace):
+    def adjusted(self, adjustment: Adjustment | None) -> Space:
+        if adjustment is None or not isinstance(self.space, AdjustableSpace):
             return self.space
-        return self.space.recentred(centring)
+        return self.space.adjusted(adjustment)
 
     def target_in(self, space: Space) -> Staged:
         return space.value_and_gradient if self.rules.uses_gradient else space.value
@@ -146,7 +146,7 @@ class Engine:
         )
 
     def run_group(self, request: Request) -> Segment:
-        target = place(self.target_in(self.centred(request.centring)), self.ndevices)
+        target = place(self.target_in(self.adjusted(request.adjustment)), self.ndevices)
         tuning = to_device(request.tuning, self.ndevices)
         chains = to_device(request.chains, self.ndevices, 0)
         rows, recorder = self.rows, Recorder(request)

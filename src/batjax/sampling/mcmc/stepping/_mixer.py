@@ -41,7 +41,7 @@ class Mixer:
         orders = [
             Order(
                 self._mixing.proposal,
-                request.centring,
+                request.adjustment,
                 self._stream.at("offers", block),
                 length * nchains,
                 slice(max(first - block * length, 0) * nchains, (end - block * length) * nchains),
@@ -58,9 +58,9 @@ class Mixer:
     ) -> tuple[Chains, np.ndarray]:
         """As the walker's steps, for a kernel that only the compiled loop can run."""
         engine, position = self._engine, chains.state.position
-        values = self._walker.evaluate(engine.centred(request.centring), position)
+        values = self._walker.evaluate(engine.adjusted(request.adjustment), position)
         chains = chains._replace(state=whitened_state(request.tuning.factor, position, *values))
-        inner = Request(chains, request.keys, request.tuning, request.centring, start, stop)
+        inner = Request(chains, request.keys, request.tuning, request.adjustment, start, stop)
         segment = engine.run(inner, self._workers)
         records = segment.records.reshape(len(position), stop - start, -1).swapaxes(0, 1)
         records[0, :, Note.EVALUATIONS] += stale

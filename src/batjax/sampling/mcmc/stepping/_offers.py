@@ -7,7 +7,15 @@ import numpy as np
 from batjax.densities import Space
 from batjax.numerics import Stream
 from batjax.sampling.mcmc.stepping._engine import Engine
-from batjax.sampling.shape import UNIFORMS, Centring, Offers, Proposal, draw, is_inside, log_density
+from batjax.sampling.shape import (
+    UNIFORMS,
+    Adjustment,
+    Offers,
+    Proposal,
+    draw,
+    is_inside,
+    log_density,
+)
 from batjax.staging import float_dtype, on_accelerator
 
 # A draw outside the box is drawn again, at no evaluation, up to this many times.
@@ -19,7 +27,7 @@ class Order(NamedTuple):
     """The rows `wanted` of the `size` offers that a stream gives."""
 
     proposal: Proposal
-    centring: Centring | None
+    adjustment: Adjustment | None
     stream: Stream
     size: int
     wanted: slice
@@ -57,5 +65,7 @@ def make_offers(engine: Engine, order: Order) -> Offers:
     z, logq, distance, u = (np.ascontiguousarray(x[order.wanted]) for x in (z, logq, distance, u))
     logp, inside = np.full(len(z), -np.inf), logq > -np.inf
     if inside.any():
-        logp[inside] = values_at(engine.centred(order.centring), z if inside.all() else z[inside])
+        logp[inside] = values_at(
+            engine.adjusted(order.adjustment), z if inside.all() else z[inside]
+        )
     return Offers(z, logp, logq, distance, u)

@@ -6,7 +6,7 @@ import numpy as np
 
 from batjax.sampling.mcmc.kernels import Fault, Note, Tuning
 from batjax.sampling.mcmc.stepping._loop import Chains
-from batjax.sampling.shape import Centring
+from batjax.sampling.shape import Adjustment
 
 
 class Request(NamedTuple):
@@ -16,7 +16,7 @@ class Request(NamedTuple):
     # The two words of each chain's Philox key.
     keys: np.ndarray
     tuning: Tuning
-    centring: Centring | None
+    adjustment: Adjustment | None
     start: int
     stop: int
     gain: float = 0.0

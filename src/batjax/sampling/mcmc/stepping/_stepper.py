@@ -21,8 +21,6 @@ from batjax.staging import float_dtype
 
 Serve = Callable[[Request], Segment]
 
-# A burn-in that takes more cycles than this is long enough to repay compiling the loop.
-_CYCLES_ON_HOST = 8
 _SURVEY_WIDTH = 32
 
 
@@ -50,7 +48,7 @@ class Stepper:
         if not self._on_host:
             jobs["noise"] = engine.compile_noise
         if isinstance(space, CentredSpace):
-            jobs["survey"] = partial(self._survey, space.centring, nowhere, nowhere, space.centring)
+            jobs["survey"] = partial(self._survey, space.neutral, nowhere, nowhere, space.neutral)
         if self._expected:
             jobs["values"] = partial(values_at, space, nowhere)
         jobs["points"] = partial(space.points, nowhere)
@@ -87,18 +85,23 @@ class Stepper:
         self.wait_for("survey")
         return partial(self._survey, old, position, gradient)
 
-    def for_cycle(self, cycle: int) -> Serve:
-        return self._walker.run if self._on_host and cycle < _CYCLES_ON_HOST else self._in_loop
+    def for_burnin(self, *, long: bool) -> Serve:
+        return self._walker.run if self._on_host and not long else self._in_loop
 
     def for_sampling(self, mixing: Mixing | None, stream: Stream) -> Serve:
         if mixing:
             return Mixer(self._walker, mixing, stream, self._workers).run
         return self._in_loop
 
+    def expect_loop(self) -> None:
+        if self._on_host and not self._has_loop and "loop" not in self._jobs:
+            (self._jobs["loop"],) = self._workers.in_sequence([self.engine.compile_loop])
+
     def _in_loop(self, request: Request) -> Segment:
         if self._on_host and not self._has_loop:
             # Before the groups start, each of which would compile it for itself.
             noise = self._workers.in_background(self.engine.compile_noise)
+            self.wait_for("loop")
             self.engine.compile_loop()
             noise.result()
             self._has_loop = True

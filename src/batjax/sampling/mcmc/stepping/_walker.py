@@ -23,7 +23,7 @@ from batjax.staging import Staged, float_dtype, on_accelerator
 # The steps whose noise is drawn at once.
 _ROWS = 32
 # Above this many operations for one call, it repays handing half of the rows to another thread.
-_WORTH_SHARING = 2e6
+_WORTH_SHARING = 6e6
 # Below this many, a call is mostly overhead, and optimising its code does not repay the time.
 _WORTH_OPTIMISING = 1e6
 # The arrays of one call should stay within a core's cache.
@@ -71,7 +71,9 @@ class Walker:
     ) -> Callable[[Chains, int, int, int], tuple[Chains, np.ndarray]]:
         """`(chains, start, stop, stale)` -> the chains and records, under this request's tuning."""
         engine = self.engine
-        density = Density(partial(self._rows, engine.target_in(engine.centred(request.centring))))
+        density = Density(
+            partial(self._rows, engine.target_in(engine.adjusted(request.adjustment)))
+        )
 
         def walk(chains: Chains, start: int, stop: int, stale: int) -> tuple[Chains, np.ndarray]:
             controls, records = Controls(0, start, stop, request.gain, engine.reach, 0, stale), []

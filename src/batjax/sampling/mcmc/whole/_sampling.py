@@ -23,13 +23,13 @@ from batjax.samples import (
 )
 from batjax.sampling.mcmc import _sizing
 from batjax.sampling.mcmc._settings import Settings, starts_of
-from batjax.sampling.mcmc.burnin import MOST_DIMENSIONS, MCMCBurnin
+from batjax.sampling.mcmc.burnin import MCMCBurnin
 from batjax.sampling.mcmc.kernels import LearnedProposal, LockstepHMC, LockstepRules, Note, Rules
 from batjax.sampling.mcmc.production import step_columns
 from batjax.sampling.mcmc.whole import _chains
 from batjax.sampling.mcmc.whole._chains import Counts, Sampling, Steps
 from batjax.sampling.mcmc.whole._program import Program, Schedule
-from batjax.sampling.shape import Frame, Hierarchy, with_centring
+from batjax.sampling.shape import MOST_DIMENSIONS, Frame, Hierarchy, with_centring
 
 _NCHAINS = 16
 

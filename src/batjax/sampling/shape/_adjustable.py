@@ -1,0 +1,56 @@
+"""A space whose coordinates depend on arrays that burn-in may change, which compiles nothing."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from batjax.densities import AbstractDensity, Space, Transform
+from batjax.staging import Staged
+
+# A `Centring` or a `Skew`: a tuple of vectors.
+Adjustment = Any
+
+
+class AdjustableSpace(Space):
+    """With its `neutral` adjustment, the coordinates are those of the plain space.
+
+    That is the last entry of `data`.
+    """
+
+    neutral: Adjustment
+
+    def __init__(
+        self, density: AbstractDensity, trafo: Transform, turns: np.ndarray | None
+    ) -> None:
+        super().__init__(density, trafo, turns)
+        self._first, self._adjustment = self, None
+
+    @property
+    def data(self) -> Any:
+        return *super().data, self.neutral
+
+    def adjusted(self, adjustment: Adjustment) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self._first).copy(), _adjustment=adjustment)
+        for name in ("value", "value_and_gradient", "point_map"):
+            vars(other).pop(name, None)
+        return other
+
+    def _shared(self, name: str) -> Staged:
+        if self._adjustment is None:
+            return getattr(Space, name).func(self)
+        return getattr(self._first, name).with_last(jax.device_put(list(self._adjustment)))
+
+    @cached_property
+    def value(self) -> Staged:
+        return self._shared("value")
+
+    @cached_property
+    def value_and_gradient(self) -> Staged:
+        return self._shared("value_and_gradient")
+
+    @cached_property
+    def point_map(self) -> Staged:
+        return self._shared("point_map")
