@@ -1,7 +1,7 @@
 """Best fits beside iminuit: time, and agreement of values, errors and intervals.
 
-    GROUP=peers ./run python -m benchmarks.best_fits [crystal_ball voigt unbinned template toys]
-    ./run python -m benchmarks.best_fits posterior truncated
+    GROUP=peers ./run python -m benchmarks.best_fits [crystal_ball voigt unbinned template]
+    ./run python -m benchmarks.best_fits posterior convolved large truncated
 
 Each part runs in a fresh process, so that a first call compiles. The Z peak needs the data that
 BATJAX_REFERENCE_DATA points to. It exits with 1 if a target is missed.
@@ -17,10 +17,8 @@ import numpy as np
 import batjax as bat
 from batjax import distributions as dist
 from benchmarks.sampling import batjax_models, problems
-from reference_problems import peaks
+from reference_problems import peaks, shapes
 from reference_problems.distributions.catalogue import CONTINUOUS
-
-NTOYS = 10_000
 
 
 def timed(function, *args, **options):
@@ -57,20 +55,20 @@ def compare(name, posterior, loss, ranges, *, start=None, minos=False, factor=1)
         f"{name}: first call {first:.2f} s, again {again:.3f} s, iminuit {peer:.3f} s; "
         f"{found.info['evaluations']} gradients; they differ by {100 * offset:.2f}% of an error"
     )
-    return again <= factor * peer and offset < 0.02 and (first <= peer + 2.5 or not minos)
+    return factor * again <= peer and offset < 0.02 and (first <= peer + 2.5 or not minos)
 
 
 def z_peak(shape):
     from scipy import special, stats
 
-    masses, (low, high) = peaks.z_masses(), peaks.WINDOW
+    masses, (low, high) = shapes.z_peak_data()["mass"], shapes.Z_WINDOW
     nodes, weights = np.polynomial.legendre.leggauss(128)
     nodes, weights = low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2
 
     def loss(x):
         s, b, m, sigma, tau, *tail = x
         if tail:
-            area = np.diff(stats.crystalball.cdf(peaks.WINDOW, *tail, m, sigma))
+            area = np.diff(stats.crystalball.cdf(shapes.Z_WINDOW, *tail, m, sigma))
             peak = stats.crystalball.pdf(masses, *tail, m, sigma) / area
         else:
             area = weights @ special.voigt_profile(nodes - m, sigma, peaks.Z_HALF_WIDTH)
@@ -78,7 +76,7 @@ def z_peak(shape):
         fall = np.exp((low - masses) / tau) / (-tau * np.expm1((low - high) / tau))
         return s + b - np.log(s * peak + b * fall).sum()
 
-    ranges = list(peaks.Z_RANGES[shape].values())
+    ranges = list(peaks.z_ranges(shape).values())
     start = [8000, 2000, 91, 2, 30, 1.5, 3][: len(ranges)]
     return compare(f"Z peak, {shape}", peaks.z_peak(shape), loss, ranges, start=start, minos=True)
 
@@ -105,28 +103,6 @@ def template():
     return compare("51 parameters", posterior, loss, ranges, start=np.eye(51)[0], factor=5)
 
 
-def toys():
-    """iminuit starts at the truth, and its time is that of a tenth of the toys, scaled up."""
-    counts, ranges = peaks.spectrum_toys(NTOYS), list(peaks.SPECTRUM_RANGES.values())
-
-    def peer_fit(n):
-        def loss(x):
-            expected = peaks.spectrum(np, *x)
-            return expected.sum() - n @ np.log(expected)
-
-        return minuit(loss, ranges, list(peaks.SPECTRUM_TRUTH.values())).values[0]
-
-    posterior = peaks.spectrum_posterior(counts[0])
-    own, runs = timed(bat.bat_batch, bat.bat_findmode, posterior, counts, seed=1, progress=False)
-    peer, signals = timed(lambda: [peer_fit(n) for n in counts[: NTOYS // 10]])
-    offsets = [
-        (r.result["s"] - s) / r.info["std"]["s"] for r, s in zip(runs, signals, strict=False)
-    ]
-    agree = np.mean(np.abs(offsets) < 0.05)
-    print(f"{NTOYS:,} toys: {own:.1f} s, iminuit {10 * peer:.1f} s; {agree:.1%} agree")
-    return 3 * own <= 10 * peer and agree > 0.99
-
-
 def posterior():
     sampler = bat.MCMCSampling(target_ess=10_000)
     seconds, _ = timed(
@@ -134,6 +110,38 @@ def posterior():
     )
     print(f"The Crystal Ball posterior to an ESS of 10,000: {seconds:.1f} s")
     return seconds < 20
+
+
+def _alone(name, density):
+    times = [timed(bat.bat_findmode, density, seed=1, progress=False) for _ in range(2)]
+    (first, found), (again, _) = times
+    print(
+        f"{name}: first call {first:.2f} s, again {again:.2f} s;",
+        found.info["evaluations"],
+        "gradients",
+    )
+    return found
+
+
+def convolved():
+    """The Voigt as a numerical convolution, which has to give the same fit."""
+    found = _alone("Z peak, convolved", peaks.z_peak("convolved"))
+    exact = bat.bat_findmode(peaks.z_peak("voigt"), seed=1, progress=False)
+    return all(
+        abs(x - exact.result[n]) < 0.02 * found.info["std"][n] for n, x in found.result.items()
+    )
+
+
+def large():
+    """A rate for each of 1,000 bins, of which neighbours differ little."""
+    counts = np.random.default_rng(1).poisson(50, 1000)
+
+    def log_likelihood(p):
+        smoothness = dist.Normal(0, 2).loglikelihood(p["rate"][1:] - p["rate"][:-1])
+        return dist.Poisson(p["rate"]).loglikelihood(counts) + smoothness
+
+    prior = {"rate": dist.Uniform(0, 200).iid(len(counts))}
+    return _alone("1,000 parameters", bat.PosteriorDensity(log_likelihood, prior)).info["converged"]
 
 
 def truncated():
@@ -159,11 +167,13 @@ def truncated():
 PARTS = {
     "crystal_ball": lambda: z_peak("crystal_ball"),
     "voigt": lambda: z_peak("voigt"),
-    **{part.__name__: part for part in (unbinned, template, toys, posterior, truncated)},
+    **{
+        part.__name__: part for part in (unbinned, template, posterior, convolved, large, truncated)
+    },
 }
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or list(PARTS)[:5]
+    names = sys.argv[1:] or list(PARTS)[:4]
     if unknown := set(names) - PARTS.keys():
         sys.exit(f"There is no part {sorted(unknown)}; choose from {list(PARTS)}.")
     if len(names) == 1:

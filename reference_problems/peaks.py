@@ -1,64 +1,31 @@
-"""Peak fits as physicists do them: a real Z peak, and toys of a binned spectrum."""
-
-import jax.numpy as jnp
-import numpy as np
+"""The Z peak as a physicist writes it with batjax's distributions. `shapes` has it by hand."""
 
 import batjax as bat
 from batjax import distributions as dist
 from batjax.likelihoods import ExtendedUnbinned
-from reference_problems.data import reference_path
+from reference_problems.shapes import Z_PEAK_RANGES, Z_WINDOW, z_peak_data
 
-WINDOW, Z_HALF_WIDTH = (60.0, 120.0), 1.2476
-_SHARED = {"s": (0, 20000), "b": (0, 20000), "m": (85, 95), "sigma": (0.3, 6), "tau": (5, 200)}
-Z_RANGES = {"crystal_ball": _SHARED | {"alpha": (0.2, 5), "n": (1.05, 30)}, "voigt": _SHARED}
-
-CENTRES = (np.arange(40) + 0.5) / 4
-SPECTRUM_RANGES = {
-    "s": (0, 500),
-    "position": (3, 7),
-    "width": (0.2, 1.2),
-    "b": (0, 5000),
-    "slope": (0, 1),
-}
-SPECTRUM_TRUTH = {"s": 150, "position": 5, "width": 0.5, "b": 2000, "slope": 0.25}
+Z_HALF_WIDTH = 1.2476
 
 
-def uniform_prior(ranges):
-    return {name: dist.Uniform(*ends) for name, ends in ranges.items()}
+def z_ranges(shape):
+    """Only the Crystal Ball has the last two parameters, those of its tail."""
+    return dict(list(Z_PEAK_RANGES.items())[: None if shape == "crystal_ball" else -2])
 
 
-def z_masses():
-    return np.loadtxt(reference_path("z-peak", "masses.csv"), skiprows=1)
+def _peak(shape, p):
+    if shape == "convolved":
+        line = dist.Cauchy(p["m"], Z_HALF_WIDTH)
+        return dist.Convolved(line, dist.Normal(0, p["sigma"]), *Z_WINDOW)
+    if shape == "voigt":
+        return dist.Truncated(dist.Voigt(p["m"], p["sigma"], Z_HALF_WIDTH), *Z_WINDOW)
+    return dist.Truncated(dist.CrystalBall(p["alpha"], p["n"], p["m"], p["sigma"]), *Z_WINDOW)
 
 
 def z_peak(shape):
     def components(p):
-        if shape == "voigt":
-            peak = dist.Voigt(p["m"], p["sigma"], Z_HALF_WIDTH)
-        else:
-            peak = dist.CrystalBall(p["alpha"], p["n"], p["m"], p["sigma"])
-        background = dist.Truncated(dist.Exponential(p["tau"]), *WINDOW)
-        return [(p["s"], dist.Truncated(peak, *WINDOW)), (p["b"], background)]
+        background = dist.Truncated(dist.Exponential(p["tau"]), *Z_WINDOW)
+        return [(p["signal"], _peak(shape, p)), (p["background"], background)]
 
-    likelihood = ExtendedUnbinned(components, z_masses())
-    return bat.PosteriorDensity(likelihood, uniform_prior(Z_RANGES[shape]))
-
-
-def spectrum(xp, s, position, width, b, slope):
-    """The expected counts in 40 bins."""
-    peak = xp.exp(-0.5 * ((CENTRES - position) / width) ** 2) / (width * np.sqrt(2 * np.pi))
-    fall = xp.exp(-slope * CENTRES)
-    return s * peak / 4 + b * fall / fall.sum()
-
-
-def spectrum_toys(count, **changes):
-    rates = spectrum(np, **SPECTRUM_TRUTH | changes)
-    return np.random.default_rng(1).poisson(rates, (count, len(CENTRES)))
-
-
-def spectrum_posterior(counts):
-    return bat.PosteriorDensity(
-        lambda p, counts: dist.Poisson(spectrum(jnp, **p)).loglikelihood(counts),
-        uniform_prior(SPECTRUM_RANGES),
-        data=counts,
-    )
+    prior = {name: dist.Uniform(*ends) for name, ends in z_ranges(shape).items()}
+    return bat.PosteriorDensity(ExtendedUnbinned(components, z_peak_data()["mass"]), prior)

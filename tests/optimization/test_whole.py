@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose
 import batjax as bat
 from batjax import distributions as dist
 from batjax.execution import Status, whole_fit_of
-from reference_problems import peaks
+from reference_problems import toys
+
+SPECTRUM = bat.PosteriorDensity(
+    lambda p, counts: toys.spectrum_log_likelihood(p, {"counts": counts}), toys.spectrum().prior
+)
+
+
+def spectra(count, **changes):
+    rates = toys.spectrum_expected(np, **toys.SPECTRUM_TRUTH | changes)
+    return np.random.default_rng(1).poisson(rates, (count, len(rates)))
 
 
 def one(fit, data):
@@ -32,13 +41,13 @@ def numbers(point):
 
 
 def test_toys_agree_with_single_fits():
-    toys = np.vstack([peaks.spectrum_toys(200), peaks.spectrum_toys(200, width=0.15)])
-    posterior = peaks.spectrum_posterior(toys[0])
-    status, runs = results(whole_fit_of(bat.Newton(), posterior), in_turn, toys)
+    counts = np.vstack([spectra(200), spectra(200, width=0.15)])
+    posterior = SPECTRUM.with_data(counts[0])
+    status, runs = results(whole_fit_of(bat.Newton(), posterior), in_turn, counts)
     assert np.all(status == Status.DONE)
     assert runs[-1].info["at_bound"] == ("width",)
     for row, algorithm in [(0, None), (1, runs[1].algorithm), (-1, None)]:
-        run, alone = runs[row], bat.bat_findmode(posterior.with_data(toys[row]), algorithm, seed=1)
+        run, alone = runs[row], bat.bat_findmode(posterior.with_data(counts[row]), algorithm, seed=1)
         assert run.info.keys() == alone.info.keys() - {"warnings"}
         assert run.info["at_bound"] == alone.info["at_bound"]
         assert_allclose(numbers(run.result), numbers(alone.result), rtol=1e-6)
@@ -65,4 +74,4 @@ def test_single_precision_side_by_side_and_what_is_left_to_the_host():
 
 @pytest.mark.parametrize("search", [bat.Newton(intervals=True), bat.LBFGS(), bat.NelderMead()])
 def test_other_searches_need_the_host(search):
-    assert whole_fit_of(search, peaks.spectrum_posterior(peaks.spectrum_toys(1)[0])) is None
+    assert whole_fit_of(search, SPECTRUM.with_data(spectra(1)[0])) is None

@@ -14,11 +14,13 @@ from batjax.optimization.climbing import Climber, Objective, Rules
 from batjax.samples import Given, Target
 from batjax.staging import QuickJit, Staged, float_dtype
 
-_MOST_ROWS, _REMEMBERED = 64, 24
+_MOST_ROWS, _REMEMBERED = 128, 24
 # Operations that a call takes however small the density is.
 _OVERHEAD = 3e3
 # Limits on the operations of one Hessian, up to which all starts, and a survey, are cheap.
 _CHEAP, _AFFORDABLE = 5e6, 2e7
+# Beyond this, the steps and the linear algebra of a climb are dear however cheap the density is.
+_MOST_CHEAP_PARAMETERS = 32
 
 
 @QuickJit
@@ -40,7 +42,7 @@ def tabulate(function: Staged, rows: np.ndarray) -> np.ndarray:
     """One program serves a single step and a whole Hessian, and evaluates no padding."""
     if function.graph.calls_host:
         return np.column_stack(jax.tree.leaves(evaluate_rows(function, rows))).astype(float)
-    most, pieces = min(max(4096 // rows.shape[1], 1), _MOST_ROWS), []
+    most, pieces = min(max(8192 // rows.shape[1], 1), _MOST_ROWS), []
     for first in range(0, len(rows), most):
         block, count = (
             np.zeros((most + 1, rows.shape[1]), float_dtype()),
@@ -116,7 +118,8 @@ class Problem:
 
     @cached_property
     def is_cheap(self) -> bool:
-        return self._work < _CHEAP and not self.staged.graph.calls_host
+        few = self.chart.size <= _MOST_CHEAP_PARAMETERS
+        return few and self._work < _CHEAP and not self.staged.graph.calls_host
 
     @property
     def can_survey(self) -> bool:

@@ -10,6 +10,8 @@ from batjax.validation import require
 
 # Series are taken together until they fill about a processor's cache.
 _NUMBERS_AT_ONCE = 2**16
+# Reading a few columns of a wide table takes as long as reading these many.
+_COLUMNS_AT_ONCE, _NUMBERS_READ = 32, 2**21
 
 
 class EssEstimator:
@@ -56,14 +58,16 @@ def effective_sizes(
     estimate = autocorrelation.EffectiveSize(weight, boundaries, window)
     tables = (samples.values(name).reshape(len(samples), -1) for name in samples.layout.names)
     first, parts, width = 0, [np.zeros(0)], max(1, _NUMBERS_AT_ONCE // len(weight))
+    read = max(width, min(_COLUMNS_AT_ONCE, _NUMBERS_READ // len(weight)))
     for table in tables:
         wanted = np.arange(table.shape[1])
         wanted, first = (
             wanted if only is None else wanted[only[first + wanted]],
             first + len(wanted),
         )
-        for start in range(0, len(wanted), width):
-            series = table[:, wanted[start : start + width]][order].T
-            parts.append(estimate.of_each(series, spread=spread))
+        for start in range(0, len(wanted), read):
+            block = np.ascontiguousarray(table[:, wanted[start : start + read]][order].T)
+            for row in range(0, len(block), width):
+                parts.append(estimate.of_each(block[row : row + width], spread=spread))
     sizes = np.concatenate(parts)
     return np.ones(len(sizes)) if only is None and np.isnan(sizes).all() else sizes

@@ -78,7 +78,7 @@ class Schedule(NamedTuple):
     @property
     def stretch(self) -> int:
         """The steps of each chain in one stretch. A good proposal needs about two."""
-        return 8 * int(np.clip(round(1.5 * self.target_ess / self.nchains / 8), 4, 256))
+        return 4 * int(np.clip(round(1.1 * self.target_ess / self.nchains / 4), 7, 512))
 
 
 @dataclass(frozen=True, eq=False)
