@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import batjax as bat
 from batjax import distributions as dist
+from reference_problems import models, shapes
 from reference_problems.evidence import disc, linear_model, two_modes
 
 SAMPLER = bat.PriorImportanceSampler(nsamples=40_000)
@@ -224,3 +225,18 @@ def test_no_flank_of_a_narrow_peak_on_a_cut_is_lost(algorithm, centre, width):
 def test_bad_settings_are_named(kind, settings):
     with pytest.raises((TypeError, ValueError), match=next(iter(settings))):
         kind(**settings)
+
+
+def test_importance_sampling_centres_a_well_measured_hierarchy():
+    data, tau = shapes.hierarchy_data(), np.linspace(0.3, 20, 500)
+    levels = [
+        stats.multivariate_normal.logpdf(data["y"], cov=25 + np.diag(t**2 + data["error"] ** 2))
+        for t in tau
+    ]
+    density = np.exp(levels) * stats.halfcauchy.pdf(tau, scale=2)
+    posterior = bat.PosteriorDensity(*models.hierarchy(data))
+    run = bat.bat_sample(posterior, bat.MCMCSampling(target_ess=2000), seed=1)
+    found = bat.bat_integrate(run, bat.AdaptiveImportanceSampling(), seed=1)
+    exact = np.log(np.trapezoid(density, tau))
+    assert abs(found.result.log_value - exact) < 4 * found.result.log_error < 0.012
+    assert found.info["evaluations"] < 400_000

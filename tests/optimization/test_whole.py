@@ -47,7 +47,10 @@ def test_toys_agree_with_single_fits():
     assert np.all(status == Status.DONE)
     assert runs[-1].info["at_bound"] == ("width",)
     for row, algorithm in [(0, None), (1, runs[1].algorithm), (-1, None)]:
-        run, alone = runs[row], bat.bat_findmode(posterior.with_data(counts[row]), algorithm, seed=1)
+        run, alone = (
+            runs[row],
+            bat.bat_findmode(posterior.with_data(counts[row]), algorithm, seed=1),
+        )
         assert run.info.keys() == alone.info.keys() - {"warnings"}
         assert run.info["at_bound"] == alone.info["at_bound"]
         assert_allclose(numbers(run.result), numbers(alone.result), rtol=1e-6)

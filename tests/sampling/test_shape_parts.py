@@ -1,5 +1,8 @@
 """The mathematics behind the learned proposal, against independent references."""
 
+import pickle
+
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,10 +89,15 @@ def test_any_centring_is_a_change_of_coordinates_with_its_jacobian():
         "b": lambda a, s: dist.LogNormal(a[0], s),
         "c": lambda s: dist.MvNormal(jnp.zeros(2), s * jnp.array([[2.0, 1.0], [1.0, 2.0]])),
         "d": lambda b: dist.Logistic(b, 0.5),
+        "e": lambda s: dist.Gamma(1 + s, s).iid(2),
+        "f": lambda s: dist.InverseGamma(2.0, s),
+        "g": lambda s: dist.Beta(1 + s, 2.0),
     }
     posterior = bat.PosteriorDensity(lambda p: -(p["d"] ** 2), prior)
     space = shape.with_centring(Space(posterior, bat.PriorToGaussian()), has_gradient=True)
-    assert list(space.kinds) == ["a", "b", "c", "d"]
+    assert list(space.kinds) == list("abcdefg")
+    w = np.random.default_rng(1).normal(size=(5, space.ndim))
+    np.testing.assert_allclose(space.coordinates(space.points(w)[0]), w, atol=1e-8)
 
     @jax.jit
     def both(centring, w):
@@ -106,3 +114,21 @@ def test_any_centring_is_a_change_of_coordinates_with_its_jacobian():
     for anchor, slope, precision, w in np.random.default_rng(0).normal(size=(10, 4, space.ndim)):
         ours, expected = both(shape.Centring(anchor, slope, np.exp(2 * precision)), w)
         assert float(ours) == pytest.approx(float(expected), abs=1e-8)
+
+
+def test_any_skew_is_a_change_of_coordinates_with_its_jacobian():
+    rng = np.random.default_rng(0)
+    posterior = bat.PosteriorDensity(lambda x: jnp.sum(jnp.sin(x)), dist.Normal(0, 1).iid(20))
+    plain = Space(posterior, bat.PriorToGaussian())
+    skew = shape.Skew(rng.normal(size=20), rng.uniform(0.1, 3, 20), rng.uniform(-0.8, 0.8, 20))
+    skewed = pickle.loads(
+        cloudpickle.dumps(shape.adjustable(plain, has_gradient=True).adjusted(skew))
+    )
+    z = rng.normal(size=(8, 20))
+    rows = shape.Rows(z, *plain.value_and_gradient.map(z, width=8))
+    moved = rows.skewed(skew)
+    slopes = (rows._replace(position=z + 1e-7).skewed(skew).position - moved.position) / 1e-7
+    np.testing.assert_allclose(moved.logp, rows.logp - np.log(slopes).sum(axis=1), atol=1e-4)
+    compiled = skewed.value_and_gradient.map(moved.position, width=8)
+    for ours, expected in zip((*moved[1:], *moved.unskewed(skew)), (*compiled, *rows), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-10)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import batjax as bat
 from batjax import distributions as dist
@@ -53,6 +53,45 @@ def test_a_hierarchy_of_another_family():
         run.result, shapes.moments_on_grid(level, s=s) | {"theta[0]": (y[0], 1e-3)}, rounding=1e-3
     )
     assert cost(run) < 18
+
+
+@pytest.mark.parametrize("family", ["gamma", "beta"])
+def test_a_hierarchy_whose_shape_is_free(family):
+    """Half of the groups are measured well. Their rates integrate out in closed form."""
+    rng, size, a = np.random.default_rng(0), np.resize([2, 200], 8), np.linspace(0.3, 10, 2000)
+    if family == "gamma":
+        counts = rng.poisson(size * rng.gamma(2, 0.5, 8))
+        group, observed = lambda a: dist.Gamma(a, 1 / a), lambda x: dist.Poisson(size * x)
+        level = stats.nbinom.logpmf(counts, a[:, None], a[:, None] / (a[:, None] + size))
+    else:
+        counts = rng.binomial(size, rng.beta(2, 3, 8))
+        group, observed = lambda a: dist.Beta(a, 3.0), lambda x: dist.Binomial(size, x)
+        level = stats.betabinom.logpmf(counts, size, a[:, None], 3)
+    prior = {"a": dist.Uniform(0.3, 10), "x": lambda a: group(a).iid(8)}
+    run = sample(bat.PosteriorDensity(lambda p: observed(p["x"]).loglikelihood(counts), prior))
+    assert_moments(run.result, shapes.moments_on_grid(level.sum(axis=1), a=a), rounding=1e-3)
+    assert cost(run) < 18
+
+
+def test_a_thin_bent_sheet_in_many_dimensions(tmp_path):
+    """A precise measurement of 2 exp(a / 3) + 2 exp(b / 3), beside many loose parameters."""
+
+    def log_likelihood(xp, a, b):
+        return -0.5 * ((2 * xp.exp(a / 3) + 2 * xp.exp(b / 3) - 4) / 0.005) ** 2
+
+    prior = {"a": dist.Normal(0, 1), "b": dist.Normal(0, 1), "rest": dist.Normal(0, 1).iid(70)}
+    posterior = bat.PosteriorDensity(lambda p: log_likelihood(jnp, p["a"], p["b"]), prior)
+    a, b = np.meshgrid(*[np.linspace(-5, 2.2, 2000)] * 2)
+    exact = shapes.moments_on_grid(log_likelihood(np, a, b) - (a**2 + b**2) / 2, a=a, b=b)
+    first, resumed = (
+        bat.bat_sample(
+            posterior, bat.MCMCSampling(target_ess=ess), seed=1, checkpoint=tmp_path / "f"
+        )
+        for ess in (1000, 1500)
+    )
+    for run in (first, resumed):
+        assert_moments(run.result, exact | {"rest[0]": (0, 1)}, rounding=1e-3)
+    assert cost(first) < 150
 
 
 def test_outside_code_gets_the_proposal_and_each_call_is_counted():

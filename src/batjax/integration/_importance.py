@@ -22,6 +22,7 @@ from batjax.numerics import Stream, weighted
 from batjax.protocols import Sampler
 from batjax.samples import Given, Result, Target
 from batjax.sampling import Integrand, NowhereError
+from batjax.sampling.shape import centred_for
 from batjax.validation import require, require_count
 
 _BATCH = 16_384
@@ -32,6 +33,8 @@ _ATTEMPTS = (0.08, 0.16, 0.4, 1.0)
 _LOUDEST = 0.005
 _SCOUT_WEIGHT = 0.3
 _LARGEST_ERROR = 0.1
+# Weights of this relative variance make other coordinates worth their compilation.
+_POOR_VARIANCE, _SURVEYED_ROWS = 2.0, 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +91,11 @@ class AdaptiveImportanceSampling:
             estimate = _weights.average_until(drawer, self.rtol, allowed, _BATCH, context, patience)
             if estimate.meets(self.rtol):
                 break
-            training = drawer.pooled_with(guide)
+            is_poor = not estimate.evidence.log_error**2 * integrand.evaluations < _POOR_VARIANCE
+            if not attempt and is_poor and (centred := _recentred(guide, integrand)):
+                training = guide = centred
+            else:
+                training = drawer.pooled_with(guide)
         error = estimate.evidence.log_error
         if estimate.evidence.log_value == -np.inf:
             raise integrand.nowhere_error()
@@ -132,6 +139,15 @@ class AdaptiveImportanceSampling:
             return guide
         found = _draws.positions(scouted, space)
         return _pooled(guide, found.z, _SCOUT_WEIGHT * found.weight / found.weight.sum())
+
+
+def _recentred(guide: Draws, integrand: Integrand) -> Draws | None:
+    """If a hierarchy is better centred as MCMC would centre it, the integrand moves there."""
+    typical = weighted.systematic_rows(guide.weight, _SURVEYED_ROWS, 0.5)
+    if not (found := centred_for(integrand.space, guide.z, typical)):
+        return None
+    integrand.move_to(*found)
+    return guide._replace(z=found[1])
 
 
 def _pooled(guide: Draws, z: np.ndarray, weight: np.ndarray) -> Draws:

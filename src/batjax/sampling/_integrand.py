@@ -42,7 +42,7 @@ class Integrand:
     def __init__(self, space: Space, context: Context, *, without_prior: bool = False) -> None:
         self.space, self._run, self._without_prior = space, Run.of(context), without_prior
         self.evaluations = self.nans = 0
-        self.nan_example: np.ndarray | None = None
+        self.nan_example: tuple[Space, np.ndarray] | None = None
         self.largest = -np.inf
         self._near: tuple[Any, Any] = (-np.inf, np.inf)
         self._saved, self._calls = Section(), 0
@@ -70,6 +70,11 @@ class Integrand:
         else:
             self._near = lower - (upper - lower), upper + (upper - lower)
 
+    def move_to(self, space: Space, z: np.ndarray) -> None:
+        """Go on in other coordinates of the same density, in which its samples are the rows `z`."""
+        self.space = space
+        self.excuse_far_from(z)
+
     @property
     def default_budget(self) -> int:
         return default_budget(self.space.parts)
@@ -91,7 +96,7 @@ class Integrand:
             raise infinity_error(self.space, z[np.argmax(np.isposinf(logp))])
         nan = np.isnan(logp)
         if nan.any() and self.nan_example is None:
-            self.nan_example = z[np.argmax(nan)]
+            self.nan_example = self.space, z[np.argmax(nan)]
         self.nans += int(nan.sum())
         logp = np.where(nan, -np.inf, logp)
         self.largest = max(self.largest, logp.max(initial=-np.inf))
@@ -100,10 +105,7 @@ class Integrand:
     def nowhere_error(self) -> NowhereError:
         nan = ""
         if self.nan_example is not None:
-            nan = (
-                f" It is NaN at {self.nans}, for example at "
-                f"{self.space.describe(self.nan_example)}."
-            )
+            nan = f" It is NaN at {self.nans}, for example at {Space.describe(*self.nan_example)}."
         return NowhereError(
             f"The log-density is finite at none of the {self.evaluations} points tried.{nan} Check "
             "that the prior covers the region that the likelihood allows. If that region is "
@@ -114,7 +116,7 @@ class Integrand:
         """Report what was amiss with the values, and give the entries for `info`."""
         if self.nan_example is not None:
             often = f"at {self.nans} or more of {self.evaluations} points"
-            self._run.report(nan_message(self.space, self.nan_example, often))
+            self._run.report(nan_message(*self.nan_example, often))
         if message := resolution_message(self.largest):
             self._run.report(message)
         return {"evaluations": self.evaluations}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batjax.densities import Space, infinity_error
+from batjax.densities import Space, evaluate_rows, infinity_error
 from batjax.execution import ModelIdentity, Run, Section, build, settings_of, stamp
 from batjax.samples import DensitySampleVector
 from batjax.sampling.mcmc import _findings, _sizing
@@ -35,7 +35,7 @@ from batjax.sampling.mcmc.saving import (
 )
 from batjax.sampling.mcmc.starts import Launcher
 from batjax.sampling.mcmc.stepping import Chains, Engine, Request, Rounds, Stepper
-from batjax.sampling.shape import MOST_DIMENSIONS, adjustable
+from batjax.sampling.shape import MOST_DIMENSIONS, AdjustableSpace, adjustable
 
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
 _SCOUTING_CYCLES = 4
@@ -108,7 +108,7 @@ class Driver:
         run, plan, stepper = self._run, self._plan, self._stepper
         self._progress("burn-in", 0, note="(compiling)")
         stepper.compile()
-        identity = ModelIdentity(self._plain, lambda z: stepper.evaluate(stepper.engine.space, z))
+        identity = ModelIdentity(self._plain, self._plain_values)
         section = run.journal(identity, "mcmc")
         stored, old = plan_in(section), plan_of_format_1(section)
         self._storage = self._claim_storage(identity, resumed=bool(stored or old))
@@ -124,6 +124,13 @@ class Driver:
                     standing._replace(kept=kept, stretch=None),
                     standing.summary,
                 )
+
+    def _plain_values(self, z: np.ndarray) -> Any:
+        """From what is compiled already, if that can give them."""
+        space = self._engine.space
+        if isinstance(space, AdjustableSpace) and not space.starts_plain:
+            return evaluate_rows(self._plain.value, z)
+        return self._stepper.evaluate(space, z)
 
     def _claim_storage(self, identity: ModelIdentity, *, resumed: bool) -> Path | None:
         if self._settings.storage is None:

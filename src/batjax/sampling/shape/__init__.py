@@ -1,7 +1,7 @@
 """Learning a posterior's shape: its coordinates, and a proposal that is fitted there.
 
-The MCMC driver and the compiled fit use the names imported here. All but `learn_proposal` and the
-skew work on NumPy arrays and on tracers alike.
+MCMC, the compiled fit and the evidence use the names imported here. What the compiled fit uses
+works on NumPy arrays and on tracers alike.
 """
 
 from batjax.sampling.shape._adjustable import AdjustableSpace as AdjustableSpace
@@ -36,6 +36,7 @@ from batjax.sampling.shape._proposal import draw as draw
 from batjax.sampling.shape._proposal import is_inside as is_inside
 from batjax.sampling.shape._proposal import log_density as log_density
 from batjax.sampling.shape._recentring import Surveyor as Surveyor
+from batjax.sampling.shape._recentring import centred_for as centred_for
 from batjax.sampling.shape._recentring import recentre as recentre
 from batjax.sampling.shape._skew import Rows as Rows
 from batjax.sampling.shape._skew import Skew as Skew

@@ -14,9 +14,9 @@ Adjustment = Any
 
 
 class AdjustableSpace(Space):
-    """With its `neutral` adjustment, the coordinates are those of the plain space.
+    """With its `neutral` adjustment, the coordinates are the plain space's, or near to those.
 
-    That is the last entry of `data`.
+    The adjustment is the last entry of `data`.
     """
 
     neutral: Adjustment
@@ -25,16 +25,31 @@ class AdjustableSpace(Space):
         self, density: AbstractDensity, trafo: Transform, turns: np.ndarray | None
     ) -> None:
         super().__init__(density, trafo, turns)
-        self._first, self._adjustment = self, None
+        self._first: Self = self
+        self._adjustment: Adjustment = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._adjustment is None:
+            return type(self), self._arguments
+        return type(self).adjusted, (self._first, self._adjustment)
+
+    @property
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.density, self.trafo, self.turns
 
     @property
     def data(self) -> Any:
-        return *super().data, self.neutral
+        return *super().data, self._adjustment or self.neutral
+
+    @property
+    def starts_plain(self) -> bool:
+        """Whether they are exactly the plain space's."""
+        return True
 
     def adjusted(self, adjustment: Adjustment) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self._first).copy(), _adjustment=adjustment)
-        for name in ("value", "value_and_gradient", "point_map"):
+        for name in ("value", "value_and_gradient", "point_map", "parts"):
             vars(other).pop(name, None)
         return other
 

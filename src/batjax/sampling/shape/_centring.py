@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from batjax.densities import (
     AbstractDensity,
@@ -28,10 +27,12 @@ from batjax.densities import (
 from batjax.distributions import Distribution, LogNormal, MvNormal, Normal
 from batjax.distributions.core import Repeated
 from batjax.errors import ModelError
+from batjax.numerics import LOG_2PI
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.sampling.shape._adjustable import AdjustableSpace
-from batjax.staging import Staged
+from batjax.sampling.shape._logarithms import FAMILIES, on_line
+from batjax.staging import Staged, float_dtype
 
 # Each evaluation takes one more Cholesky factor of this size at most.
 _LARGEST_VECTOR = 200
@@ -49,6 +50,8 @@ class Kind(Enum):
     NORMAL = auto()
     LOG_NORMAL = auto()
     VECTOR = auto()
+    # Near to normal in a logarithm, whose pull stands in for the normal score.
+    ON_LINE = auto()
     OTHER = auto()
 
 
@@ -88,6 +91,13 @@ class Survey(NamedTuple):
     position: Array
 
 
+def _solved(lower: Array, x: Array, *, transposed: bool = False) -> Array:
+    # Importing jax.scipy.linalg would add a tenth to batjax's own import.
+    return jax.lax.linalg.triangular_solve(
+        lower, x[:, None], left_side=True, lower=True, transpose_a=transposed
+    )[:, 0]
+
+
 def _base(distribution: Distribution) -> Any:
     return _base(distribution.base) if isinstance(distribution, Repeated) else distribution
 
@@ -101,6 +111,8 @@ def _kind(distribution: Distribution) -> Kind | None:
         return Kind.VECTOR if fits else None
     if distribution.event_shape or xp.is_traced(support):
         return None
+    if type(base) in FAMILIES:
+        return Kind.ON_LINE
     return {Normal: Kind.NORMAL, LogNormal: Kind.LOG_NORMAL}.get(type(base), Kind.OTHER)
 
 
@@ -111,6 +123,9 @@ def _linearised(kind: Kind, distribution: Distribution, stand_in: Centring) -> t
         return base.loc - anchor, base.scale + jnp.zeros_like(anchor)
     if kind is Kind.LOG_NORMAL:
         return base.mu - anchor, base.sigma + jnp.zeros_like(anchor)
+    if kind is Kind.ON_LINE:
+        line = on_line(base)
+        return line.mean - anchor, line.width + jnp.zeros_like(anchor)
     if kind is Kind.VECTOR:
         return base.loc - anchor, jax.jacfwd(base.from_normal)(jnp.zeros_like(anchor))
 
@@ -122,6 +137,15 @@ def _linearised(kind: Kind, distribution: Distribution, stand_in: Centring) -> t
 
     # Without an anchor this costs nothing, and cannot fail.
     return jax.lax.cond(anchor.any(), at_anchor, lambda: (jnp.zeros_like(anchor),) * 2)
+
+
+def _placed(kind: Kind, distribution: Distribution, z: Array) -> tuple[Array, Array]:
+    """The entry at the pulls `z`, and their prior's log-density over the standard normal's peak."""
+    if kind is not Kind.ON_LINE:
+        return distribution.from_normal(z), -0.5 * jnp.sum(z**2)
+    line = on_line(_base(distribution))
+    y = line.mean + line.width * z
+    return line.to_x(y), jnp.sum(line.logpdf(y) + jnp.log(line.width) + 0.5 * LOG_2PI)
 
 
 class _Conditional(NamedTuple):
@@ -138,11 +162,11 @@ class _Conditional(NamedTuple):
             root = jnp.sqrt(1 + stand_in.precision * width**2)
             return _Conditional(root, width * pull / root, False)
         root = jnp.linalg.cholesky(jnp.eye(len(pull)) + (width.T * stand_in.precision) @ width)
-        return _Conditional(root, solve_triangular(root, pull @ width, lower=True), True)
+        return _Conditional(root, _solved(root, pull @ width), True)
 
     def to_prior(self, w: Array) -> Array:
         if self.is_matrix:
-            return solve_triangular(self.root, w + self.shift, lower=True, trans="T")
+            return _solved(self.root, w + self.shift, transposed=True)
         return (w + self.shift) / self.root
 
     def from_prior(self, z: Array) -> Array:
@@ -168,8 +192,9 @@ class CentredSpace(AdjustableSpace):
         assert self.model.levels
         self._levels = self.model.levels
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CentredSpace, (self.density, self.trafo, self.turns, self.kinds)
+    @property
+    def _arguments(self) -> tuple[Any, ...]:
+        return *super()._arguments, self.kinds
 
     def _parts(self, flat: Any) -> dict[str, Any]:
         """By name: the pieces of a vector, or of each vector of a centring."""
@@ -188,16 +213,34 @@ class CentredSpace(AdjustableSpace):
             if kind := self.kinds.get(name):
                 line = _linearised(kind, distribution, stand_ins[name])
                 conditional = _Conditional.of(kind, *line, stand_ins[name])
-                pull = conditional.to_prior(pull)
-                terms.append(conditional.log_volume)
-                terms.append(-0.5 * jnp.sum(pull**2))
-                return distribution.from_normal(pull)
+                value, log_prior = _placed(kind, distribution, conditional.to_prior(pull))
+                terms.append(conditional.log_volume + log_prior)
+                return value
             return known[name] if name in known else distribution.from_normal(turned[name])
 
         point = self._levels.walk(choose)
         assert isinstance(self.reference, PriorReference)
         others = jnp.where(Hierarchy.of(self).mask(), 0.0, z)
         return point, sum(terms, self.reference.log_normal(others, point))
+
+    @property
+    def starts_plain(self) -> bool:
+        return Kind.ON_LINE not in self.kinds.values()
+
+    def from_user(self, data: Any, v: Point) -> jax.Array:
+        """For the neutral centring only."""
+        if self.starts_plain:
+            return super().from_user(data, v)
+        names = iter(self.coordinate_layout.names)
+
+        def pull(distribution: Distribution, x: Array) -> Array:
+            if self.kinds.get(next(names)) is not Kind.ON_LINE:
+                return distribution.to_normal(x)
+            line = on_line(_base(distribution))
+            return (line.from_x(x) - line.mean) / line.width
+
+        z = jnp.concatenate([jnp.ravel(part) for part in self._levels.visit(v, pull)[1]])
+        return z if data[1] is None else self.turned(z, -data[1])
 
     def _survey(self, data: Any, both: jax.Array) -> Survey:
         """`both` holds a position and its gradient; `data` the present and the new centring."""
@@ -216,16 +259,17 @@ class CentredSpace(AdjustableSpace):
             line = _linearised(kind, distribution, before[name])
             conditional = _Conditional.of(kind, *line, before[name])
             z = conditional.to_prior(parts[name])
-            value = distribution.from_normal(z)
+            value = _placed(kind, distribution, z)[0]
             offset, width = _linearised(kind, distribution, after[name])
             position = _Conditional.of(kind, offset, width, after[name]).from_prior(z)
             if kind is Kind.VECTOR:
                 score = conditional.root @ scores[name] + z
-                slope = solve_triangular(width, score, lower=True, trans="T")
+                slope = _solved(width, score, transposed=True)
                 found.append(Survey(value, offset + width @ z, slope, (width**2).sum(1), position))
             else:
                 slope = (conditional.root * scores[name] + z) / width
-                measured = jnp.log(value) if kind is Kind.LOG_NORMAL else value
+                in_logarithm = kind in (Kind.LOG_NORMAL, Kind.ON_LINE)
+                measured = after[name].anchor + offset + width * z if in_logarithm else value
                 found.append(Survey(measured, offset + width * z, slope, width**2, position))
             return value
 
@@ -238,6 +282,12 @@ class CentredSpace(AdjustableSpace):
         if self is not self._first:
             return self._first.survey
         return self.stage(self._survey, "survey", 2 * self.ndim, data=(self.data, self.neutral))
+
+    def surveyed(self, old: Centring, position: Array, gradient: Array, new: Centring) -> Survey:
+        """`survey` of rows on the host."""
+        rows = np.hstack([position, gradient]).astype(float_dtype())
+        found = self.survey.with_last(jax.device_put([*old, *new])).map(rows, width=32, hasty=True)
+        return jax.tree.map(lambda x: x.astype(float), found)
 
 
 def with_centring(space: Space, *, has_gradient: bool) -> Space:

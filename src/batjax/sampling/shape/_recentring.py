@@ -1,13 +1,23 @@
 """Learning from burn-in's points how much the data says about each element of a hierarchy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from batjax.densities import Space
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
-from batjax.sampling.shape._centring import Centring, Hierarchy, Kind, Survey
+from batjax.sampling.shape._centring import (
+    CentredSpace,
+    Centring,
+    Hierarchy,
+    Kind,
+    Survey,
+    with_centring,
+)
+from batjax.staging import float_dtype
 
 # The least ratio of the data's precision to the prior's that is acted on: for a family that is
 # only near to normal, and for an estimate made without gradients.
@@ -70,3 +80,22 @@ def recentre(
             own[start:stop] = True
             new = new._replace(anchor=xp.where(own & ~new.precision[own].any(), 0.0, new.anchor))
     return Recentred(new, moved, is_new)
+
+
+def centred_for(space: Space, z: np.ndarray, rows: np.ndarray) -> tuple[Space, np.ndarray] | None:
+    """`space` centred as suits these `rows` of `z`, and `z` in it; None if that changes nothing."""
+    has_gradient = not space.discrete and space.is_differentiable
+    centred = with_centring(space, has_gradient=has_gradient)
+    if not isinstance(centred, CentredSpace):
+        return None
+    z = z if centred.starts_plain else centred.coordinates(space.points(z)[0])
+    typical, gradient, old = z[rows], np.zeros(z[rows].shape), centred.neutral
+    if has_gradient:
+        gradient = centred.value_and_gradient.map(typical.astype(float_dtype()), width=32)[1]
+    survey = partial(centred.surveyed, old, typical, np.nan_to_num(gradient))
+    with np.errstate(all="ignore"):
+        found = recentre(Hierarchy.of(centred), old, typical, survey, has_gradient=has_gradient)
+    if not found.is_new:
+        return None
+    moved = centred.surveyed(old, z, 0 * z, found.centring).position
+    return (centred.adjusted(found.centring), moved) if np.isfinite(moved).all() else None

@@ -66,11 +66,8 @@ class Rows(NamedTuple):
 
 class SkewedSpace(AdjustableSpace):
     @property
-    def neutral(self) -> Skew:  # type: ignore[override]
+    def neutral(self) -> Skew:
         return Skew(np.zeros(self.ndim), np.ones(self.ndim), np.zeros(self.ndim))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SkewedSpace, (self.density, self.trafo, self.turns)
 
     def to_user(self, data: Any, z: jax.Array) -> tuple[Point, jax.Array]:
         skew = data[2]

@@ -5,7 +5,6 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from batjax.densities import Space
@@ -20,8 +19,6 @@ from batjax.sampling.shape import CentredSpace, Centring, Mixing, Surveyor
 from batjax.staging import float_dtype
 
 Serve = Callable[[Request], Segment]
-
-_SURVEY_WIDTH = 32
 
 
 class Stepper:
@@ -48,7 +45,7 @@ class Stepper:
         if not self._on_host:
             jobs["noise"] = engine.compile_noise
         if isinstance(space, CentredSpace):
-            jobs["survey"] = partial(self._survey, space.neutral, nowhere, nowhere, space.neutral)
+            jobs["survey"] = partial(space.surveyed, space.neutral, nowhere, nowhere, space.neutral)
         if self._expected:
             jobs["values"] = partial(values_at, space, nowhere)
         jobs["points"] = partial(space.points, nowhere)
@@ -71,19 +68,10 @@ class Stepper:
         """What the engine's target gives at each row."""
         return (self._walker if self._on_host else self.engine).evaluate(space, z)
 
-    def _survey(
-        self, old: Centring, position: np.ndarray, gradient: np.ndarray, new: Centring
-    ) -> Any:
-        assert isinstance(self.engine.space, CentredSpace)
-        staged = self.engine.space.survey.with_last(jax.device_put([*old, *new]))
-        found = staged.map(
-            np.hstack([position, gradient]).astype(float_dtype()), width=_SURVEY_WIDTH, hasty=True
-        )
-        return jax.tree.map(lambda x: x.astype(float), found)
-
     def surveyor(self, old: Centring, position: np.ndarray, gradient: np.ndarray) -> Surveyor:
         self.wait_for("survey")
-        return partial(self._survey, old, position, gradient)
+        assert isinstance(self.engine.space, CentredSpace)
+        return partial(self.engine.space.surveyed, old, position, gradient)
 
     def for_burnin(self, *, long: bool) -> Serve:
         return self._walker.run if self._on_host and not long else self._in_loop
