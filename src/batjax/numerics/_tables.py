@@ -14,7 +14,6 @@ from batjax.numerics.dispatch import Array
 _TERMS = 12
 _MAX_PIECES = 400
 _MAX_DEPTH = 40
-_MOST_ROWS = 2**14
 
 
 class Table(NamedTuple):
@@ -31,8 +30,8 @@ class Table(NamedTuple):
             columns = np.arange(np.prod(batch)).reshape(batch)
             index = index * columns.size + columns
         rows = self.rows.reshape(-1, self.rows.shape[-1])
-        # One gather makes the shorter and quicker program; one a column saves a large array.
-        if np.size(index) > (_MOST_ROWS if xp.in_jax(index) else 1000):
+        # One gather makes the shorter program; one a column saves a large array.
+        if np.size(index) > 1000:
             piece = [xp.take(column, index) for column in rows.T]
         else:
             piece = xp.unstack(xp.take(rows, index), axis=-1)

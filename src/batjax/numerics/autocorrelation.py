@@ -13,9 +13,6 @@ Window = Callable[[Floats], float | None]
 
 # Up to here, plain sums over a few lags are cheaper than an FFT over all of them.
 _DIRECT_LAGS = (24, 96)
-# For short series, BLAS would waste more time on waking its threads than it saves. So those are
-# multiplied in blocks that it leaves to one thread.
-_SHORT, _UNTHREADED_WORK = 2**17, 200_000
 # Slow chains with this many rows each are summed in blocks, which leaves few lags to look at.
 _LONG, _BLOCK = 2**14, 8
 # Weights that favour the centre can beat Kish's size, but not by more than about this.
@@ -55,13 +52,8 @@ def _first_products(chains: Sequence[Floats], count: int) -> Floats:
     flat = rows.reshape(*leading, -1)
     for start, chain in zip((starts * count).tolist(), chains, strict=False):
         flat[..., start : start + chain.shape[-1]] = chain
-    step = _UNTHREADED_WORK // count**2 if flat.shape[-1] < _SHORT else starts[-1]
-    pairs = np.zeros((*leading, count, 2 * count))
-    for first in range(0, starts[-1] - 1, step):
-        block = rows[..., first : first + step + 1, :]
-        earlier = block[..., :-1, :].swapaxes(-1, -2)
-        pairs[..., :count] += earlier @ block[..., :-1, :]
-        pairs[..., count:] += earlier @ block[..., 1:, :]
+    earlier = rows[..., :-1, :]
+    pairs = np.concatenate([earlier.swapaxes(-1, -2) @ x for x in (earlier, rows[..., 1:, :])], -1)
     lags = np.arange(count)
     return pairs[..., lags[:, None], lags[:, None] + lags].sum(axis=-2)
 

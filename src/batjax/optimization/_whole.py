@@ -143,10 +143,6 @@ class _WholeSearch:
     settings: _Settings
     reader: _Reader
 
-    @property
-    def cost(self) -> float:
-        return self.value_and_gradient.cost
-
     def _bound(self, function: Staged, data: Sequence[jax.Array]) -> Callable[..., Any]:
         rest = function.fixed[len(function.fixed) - self.settings.nleaves + len(data) :]
         return function.with_last([*data, *rest]).bind()

@@ -8,8 +8,8 @@ from batjax.numerics import autocorrelation
 from batjax.samples._table import SampleTable
 from batjax.validation import require
 
-# Series are taken together until they fill about a processor's cache.
-_NUMBERS_AT_ONCE = 2**16
+# Series are taken together up to this size, so that threads seldom wait for Python's lock.
+_NUMBERS_AT_ONCE = 2**18
 # Reading a few columns of a wide table takes as long as reading these many.
 _COLUMNS_AT_ONCE, _NUMBERS_READ = 32, 2**21
 

@@ -28,27 +28,33 @@ def method_for(verb: str, algorithm: Any) -> Callable[[Target, Context], Result]
     return getattr(algorithm, METHODS[verb])
 
 
-def record(outcome: Result, algorithm: Any, target: Target, context: Context) -> Result:
-    """An algorithm's outcome, completed with all that is needed to repeat it and to go on."""
-    given, state = Given.of(target), Run.of(context)
-    messages = tuple(dict.fromkeys([*state.failures, *state.warnings]))
+def stamped(
+    outcome: Result, algorithm: Any, seed: int, messages: tuple[str, ...], **marks: Any
+) -> Result:
+    """With the algorithm, seed and doubts, which its samples carry too, and `marks` in `info`."""
     algorithm = algorithm if outcome.algorithm is None else outcome.algorithm
-    value, samples = outcome.result, outcome.samples
-    if isinstance(value, DensitySampleVector):
-        samples = value
+    value, is_samples = outcome.result, isinstance(outcome.result, DensitySampleVector)
+    samples = value if is_samples else outcome.samples
     if samples is not None:
         origin = SampleTable.of(samples).origin
         # Doubts about samples stay with them through resampling.
         known = tuple(dict.fromkeys([*origin.warnings, *messages]))
-        origin = replace(origin, algorithm=algorithm, seed=state.seed, warnings=known)
-        samples = with_origin(samples, origin)
-    result = Result(
-        samples if isinstance(value, DensitySampleVector) else value,
-        algorithm,
-        state.seed,
-        {**outcome.info, "warnings": messages},
+        samples = with_origin(
+            samples, replace(origin, algorithm=algorithm, seed=seed, warnings=known)
+        )
+    info = {**outcome.info, "warnings": messages, **marks}
+    return Result(samples if is_samples else value, algorithm, seed, info, samples=samples)
+
+
+def record(outcome: Result, algorithm: Any, target: Target, context: Context) -> Result:
+    """An algorithm's outcome, completed with all that is needed to repeat it and to go on."""
+    given, state = Given.of(target), Run.of(context)
+    messages = tuple(dict.fromkeys([*state.failures, *state.warnings]))
+    result = stamped(outcome, algorithm, state.seed, messages)
+    result = replace(
+        result,
         density=given.source if outcome.density is None else outcome.density,
-        samples=given.samples if samples is None else samples,
+        samples=given.samples if result.samples is None else result.samples,
     )
     # A target such as a program may report other things than the points of its density.
     advice = advice_of(target)

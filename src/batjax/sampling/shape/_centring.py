@@ -7,6 +7,7 @@ own without data, and the centred one with much. This follows Kleppe (2019). Wha
 the map is one to one and its Jacobian is counted, so only the efficiency depends on it.
 """
 
+import math
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,6 +37,8 @@ from batjax.staging import Staged, float_dtype
 
 # Each evaluation takes one more Cholesky factor of this size at most.
 _LARGEST_VECTOR = 200
+# For more elements, looking up their quantiles takes longer than most likelihoods do.
+_LONGEST_TABULATED = 500
 
 
 class Centring(NamedTuple):
@@ -104,6 +107,8 @@ def _base(distribution: Distribution) -> Any:
 
 def _kind(distribution: Distribution) -> Kind | None:
     base, support = _base(distribution), distribution.support
+    if type(base) in FAMILIES and math.prod(distribution.shape) > _LONGEST_TABULATED:
+        return Kind.ON_LINE
     if not xp.is_traced(distribution) or support.discrete or support.period is not None:
         return None
     if type(base) is MvNormal:
@@ -295,7 +300,8 @@ def with_centring(space: Space, *, has_gradient: bool) -> Space:
     levels: Levels | None = space.model.levels
     if levels is None or not isinstance(space.trafo, PriorToGaussian):
         return space
-    if not any(e.parents and e.normal_shape is not None for e in levels.entries.values()):
+    random = [e for e in levels.entries.values() if e.normal_shape is not None]
+    if not any(e.parents or math.prod(e.shape) > _LONGEST_TABULATED for e in random):
         return space
     kinds: dict[str, Kind] = {}
 

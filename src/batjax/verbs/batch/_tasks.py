@@ -14,10 +14,10 @@ from batjax.densities import original_exceptions, with_converted_data
 from batjax.errors import BATError, ConvergenceError
 from batjax.execution import Context, InTurn, Run, single_threaded_blas
 from batjax.numerics import Stream
-from batjax.samples import DensitySampleVector, Result, SampleTable, Target, with_origin
+from batjax.samples import Result, Target
 from batjax.staging import device_count
 from batjax.verbs._defaults import default_in_batch
-from batjax.verbs._run import method_for, record
+from batjax.verbs._run import method_for, record, stamped
 from batjax.verbs.batch._data import Fit
 from batjax.verbs.batch._plan import Plan, numeric_leaves
 
@@ -77,18 +77,6 @@ def _ordinary_fit(plan: Plan, fit: Fit) -> Result:
     return replace(result, info={**result.info, **marks}, density=None)
 
 
-def _recorded(plan: Plan, outcome: Result, seed: int) -> Result:
-    """As `record` completes an outcome, for one that has no doubts."""
-    algorithm, value = outcome.algorithm or plan.preferred, outcome.result
-    samples = value if isinstance(value, DensitySampleVector) else outcome.samples
-    if samples is not None:
-        origin = replace(SampleTable.of(samples).origin, algorithm=algorithm, seed=seed)
-        marked = with_origin(samples, origin)
-        value, samples = marked if value is samples else value, marked
-    info = {**outcome.info, "warnings": (), "failed": False, "batch_seed": plan.seed}
-    return Result(value, algorithm, seed, info, samples=samples)
-
-
 def _each_result(plan: Plan, task: Task) -> Iterator[tuple[int, Result]]:
     """By their places in the task: those that a compiled fit settles first, then the others."""
     kinds, ordinary = defaultdict(list), []
@@ -107,7 +95,8 @@ def _each_result(plan: Plan, task: Task) -> Iterator[tuple[int, Result]]:
             if outcome is None:
                 ordinary.append(places[row])
             else:
-                yield places[row], _recorded(plan, outcome, seeds[row])
+                marks = {"failed": False, "batch_seed": plan.seed}
+                yield places[row], stamped(outcome, plan.preferred, seeds[row], (), **marks)
     ndevices = device_count()
     for place in sorted(ordinary):
         with (
