@@ -15,6 +15,7 @@ from batjax.samples._comparison import MarginalComparison
 from batjax.samples._convergence import Convergence
 from batjax.samples._evidence import BayesFactor
 from batjax.samples._parameter import ParameterSummary
+from tests.public_results import documented_entries
 
 RECORD = Path(__file__).with_name("public_api.json")
 PACKAGES = [
@@ -89,7 +90,7 @@ def present():
                 surface |= {f"{path}.{name}.{key}": x for key, x in _members(value).items()}
     for kind in RETURNED:
         surface |= {f"returned {kind.__name__}.{key}": x for key, x in _members(kind).items()}
-    return surface
+    return surface | dict.fromkeys(documented_entries())
 
 
 def _parse(words):

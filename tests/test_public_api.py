@@ -1,8 +1,10 @@
 import json
+import re
 
 import pytest
 
 from tests import public_api
+from tests.public_results import MANUAL
 
 RECORDED = json.loads(public_api.RECORD.read_text())
 
@@ -13,6 +15,11 @@ def test_every_recorded_call_still_works():
 
 def test_all_that_is_public_is_recorded():
     assert public_api.present() == RECORDED, "If it is to stay, run: python -m tests.public_api"
+
+
+def test_each_info_key_of_the_manual_is_recorded():
+    recorded = {name.split(": ")[-1] for name in RECORDED if name.startswith(("info", "columns"))}
+    assert set(re.findall(r'info\["(\w+)"\]', MANUAL)) <= recorded
 
 
 def released(a, b=1, *, c=2, **more): ...

@@ -22,6 +22,9 @@ from reference_problems.checks import assert_identical
 
 MH = bat.MCMCSampling(bat.MetropolisHastings(), nchains=8, nsteps=3000)
 HMC = bat.MCMCSampling(target_ess=800)
+IMPORTANCE = bat.AdaptiveImportanceSampling(
+    rtol=0.1, maxevals=5000, ncomponents=1, sampler=bat.GridSampler(nsamples=2500)
+)
 FIXTURE = Path(__file__).with_name("format_1.checkpoint")
 FIXTURE_SETTINGS = bat.MCMCSampling(nchains=2, nsteps=200, init=bat.MCMCInit(nstarts=2))
 
@@ -206,14 +209,15 @@ def test_streamed_samples_are_those_held_in_memory(line, algorithm, tmp_path, mo
 @pytest.mark.parametrize(
     ("name", "algorithm", "log_z"),
     [
-        ("nested", bat.NestedSampling(nlive=100), -7.07960401803),
-        ("smc", bat.TemperedSMC(nsamples=100), -7.21793337389),
+        ("1_nested", bat.NestedSampling(nlive=100), -7.07960401803),
+        ("1_smc", bat.TemperedSMC(nsamples=100), -7.21793337389),
+        ("2_smc", bat.TemperedSMC(nsamples=100), -6.88918855533),
+        ("1_importance", IMPORTANCE, -7.24766008645),
+        ("2_importance", IMPORTANCE, -7.24766008645),
     ],
 )
-def test_format_1_of_a_population_resumes_with_nothing_added(
-    line, name, algorithm, log_z, tmp_path
-):
-    frozen = FIXTURE.with_name(f"format_1_{name}.checkpoint")
+def test_a_frozen_evidence_resumes_with_nothing_added(line, name, algorithm, log_z, tmp_path):
+    frozen = FIXTURE.with_name(f"format_{name}.checkpoint")
     path = Path(shutil.copy(frozen, tmp_path))
     run = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
     assert (run.seed, run.result.log_value) == (1, pytest.approx(log_z, rel=1e-9))

@@ -97,6 +97,17 @@ def test_the_frozen_file_of_format_1():
     assert SampleTable.of(run.result).origin.derived == ("m",)
 
 
+def test_the_frozen_files_with_checksums_a_learned_proposal_and_intervals():
+    run = bat.bat_read(Path(__file__).with_name("format_1_checksums.h5"))
+    assert run.algorithm.mcalg == bat.LearnedProposal(local=bat.LockstepHMC(), planned_ess=400)
+    assert run.result.mean()["slope"] == pytest.approx(1.87090190534781, rel=1e-12)
+    best = bat.bat_read(Path(__file__).with_name("format_1_best_fit.h5"))
+    assert isinstance(best.algorithm, bat.Newton)
+    assert best.info["intervals"]["slope"] == (1.4397546957184906, 2.3126262566624614)
+    assert best.info["contours"]["slope", "offset"].shape[1] == 2
+    assert best.info["profile"]["slope"].values.tolist() == [1, 2]
+
+
 def test_a_file_that_bat_jl_wrote():
     source = reference_path("bat-jl", "results.hdf5")
     samples = bat.bat_read(source).result

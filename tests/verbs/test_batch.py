@@ -174,13 +174,13 @@ def test_keep_reduces_each_fit_and_its_checkpoint(runs, tmp_path):
 
 def test_an_error_of_keep_is_raised_at_once_or_fails_its_fit():
     with pytest.raises(bat.ModelError, match="'nu' is not a parameter"):
-        batch(DATA, keep=lambda run: run.result.upper_limit("nu"))
+        batch(DATA, WEIGHTING, keep=lambda run: run.result.upper_limit("nu"))
 
     def choosy(run):
         return 1 / bool(run.density.data["y"][0, 0] != DATA[2]["y"][0, 0])
 
     with pytest.warns(bat.BATWarning, match="1 of 4 fits failed: 2.*ZeroDivisionError"):
-        assert [run.result for run in batch(DATA[:4], keep=choosy)] == [1, 1, None, 1]
+        assert [run.result for run in batch(DATA[:4], WEIGHTING, keep=choosy)] == [1, 1, None, 1]
 
 
 def test_modes():
