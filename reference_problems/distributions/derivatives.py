@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
+from batjax.distributions import Convolved, Normalized
+
 # The parameters of discrete families that do not move their atoms.
 _SMOOTH = ("p", "probs", "rate", "rate1", "rate2", "r", "weights", "alpha", "beta")
 
@@ -42,6 +44,9 @@ def check_derivatives(d, methods, *, order=1):
 
     def along(s, z, x):
         moved = jax.tree.map(lambda p, step: p + s * step, d, direction)
+        if isinstance(d, Normalized | Convolved):
+            # Their stored normalisation is no parameter: it has to follow from the others.
+            moved = type(d)(*moved.params)
         inputs = {"from_normal": z + 0.3 * s, "quantile": 0.4 + 0.1 * s}
         point = x if still else x * (1 + 0.1 * s)
         values = [getattr(moved, m)(inputs.get(m, point)) for m in methods]
