@@ -9,6 +9,7 @@ data that BATJAX_REFERENCE_DATA points to. It exits with 1 if a target is missed
 
 import argparse
 import json
+import logging
 import resource
 import subprocess
 import sys
@@ -41,6 +42,8 @@ def ours(name):
 def theirs(name, backend="jax", optimizer="scipy"):
     import pyhf
 
+    # A failed fit would log its whole covariance.
+    logging.disable(logging.ERROR)
     pyhf.set_backend(backend, optimizer)
     workspace = pyhf.Workspace(document(name))
     model = workspace.model()
@@ -123,11 +126,11 @@ def summary(chains, poi):
     return {"ess": ess, "poi": chains[..., poi].mean(), "error": chains[..., poi].std()}
 
 
-def posterior_batjax(name):
+def posterior_batjax(name, seed):
     import batjax as bat
 
     workspace, sampler = ours(name), bat.MCMCSampling(target_ess=ESS)
-    samples = bat.bat_sample(workspace.posterior(), sampler, seed=1, progress=False).result
+    samples = bat.bat_sample(workspace.posterior(), sampler, seed=int(seed), progress=False).result
 
     def judge():
         rows = np.column_stack(list(samples.v.values()))
@@ -210,8 +213,12 @@ def fit_targets(run):
 
 
 def posterior_targets(run):
-    own, peer = run("posterior_batjax", "ttbar"), run("posterior_numpyro", "ttbar")
-    yield f"an ESS of {ESS} within 15 s", own.get("ess", 0) >= ESS and own["seconds"] < 15
+    three = [run("posterior_batjax", "ttbar", seed) for seed in "123"]
+    own, peer = sorted(three, key=lambda x: x["seconds"])[1], run("posterior_numpyro", "ttbar")
+    yield (
+        f"an ESS of {ESS} within 15 s, in the median",
+        own.get("ess", 0) >= ESS and own["seconds"] < 15,
+    )
     yield "under 1.5 GB", own.get("peak_mb", np.inf) < 1500
     # A peer that was stopped is credited with one effective sample for each draw that it owed.
     ratio = own.get("ess", 0) / own["seconds"] / (peer.get("ess", ESS) / peer["seconds"])

@@ -18,14 +18,18 @@ from batjax.distributions.core import is_distribution_like
 from batjax.errors import ModelError
 from batjax.histfactory._gamma import log_quantile, quantile_table
 from batjax.histfactory._parameters import Elements, Parameters
-from batjax.numerics import log_add, log_gamma_density, log_subtract
-from batjax.numerics.special import log_ndtr, lower_score, normal_logpdf, normal_score
+from batjax.numerics import log_gamma_density, log_subtract
+from batjax.numerics.special import log_ndtr, lower_score, ndtr, normal_logpdf, normal_score
 
 
 @jax.custom_jvp
 def _cut_normal(z: jax.Array, below: jax.Array, inside: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The score y with Φ(y) = exp(below) + exp(inside) Φ(z), and Φ(y), for y up to 0."""
-    log_tail = log_add(below, log_ndtr(z) + inside)
+    """The score y with Φ(y) = exp(below) + exp(inside) Φ(z), and Φ(y), for y up to 0.
+
+    Φ(z) must not underflow.
+    """
+    level = jnp.maximum(below, inside)
+    log_tail = level + jnp.log(jnp.exp(below - level) + jnp.exp(inside - level) * ndtr(z))
     return lower_score(log_tail), jnp.exp(log_tail)
 
 
@@ -97,8 +101,11 @@ class _Terms:
             return jnp.broadcast_to(self.elements.start, (*z.shape[:-1], len(self.elements.start)))
         low = z < self._middle
         sign = jnp.where(low, 1.0, -1.0)
-        score, tail = _cut_normal(sign * z, jnp.where(low, below, above), jnp.asarray(inside))
-        score, gap = sign * score, self._unit * tail
+        reach = 37.0 if jnp.finfo(z.dtype).bits == 64 else 12.0
+        near = jnp.where(sign * z < -reach, -reach, sign * z)
+        score, tail = _cut_normal(near, jnp.where(low, below, above), jnp.asarray(inside))
+        # Further out the score follows z, until the bound stops it.
+        score, gap = sign * (score + (sign * z - near)), self._unit * tail
         flat = jnp.where(low, own.lower + gap, own.upper - gap)
         x = jnp.where(self._uniform, flat, self._origin + self._unit * score)
         mean = self._shape / self._rate

@@ -25,7 +25,7 @@ class AdjustableSpace(Space):
         self, density: AbstractDensity, trafo: Transform, turns: np.ndarray | None
     ) -> None:
         super().__init__(density, trafo, turns)
-        self._first: Self = self
+        self._first: Any = self
         self._adjustment: Adjustment = None
 
     def __reduce__(self) -> tuple[Any, ...]:

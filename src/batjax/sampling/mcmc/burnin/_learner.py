@@ -200,7 +200,7 @@ class Learner:
             if frame.bounded.any() and not self._stepper.is_ready("values"):
                 # A refit will want it, and there is nothing else to do meanwhile.
                 importlib.import_module("scipy.special")
-            self._stepper.wait_for("values")
+            self._stepper.prepare_offers()
             trial = learn_proposal(
                 frame, first, visited, offer, Effort(local, self._ess, stream.at("fit"), refit)
             )

@@ -29,6 +29,8 @@ _SHORT_EVERY = 16
 # The shortest is a way back from a length that only suits because it laps the target.
 _RUNGS = np.array([1, 1.5, 1 / 1.5, 1, 1.5, 1 / 3])
 _LEAST_DIFFERENCES = np.array([0, 1, -1, 0, 1, -1])
+# A long trajectory laps the narrow directions, and at one length could return in step with them.
+_LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,9 @@ class LockstepRules(_FixedLengthRules):
 
     def freeze(self, tuning: Tuning) -> Tuning:
         # An occasional longer trajectory carries chains through heavy tails.
-        return tuning._replace(lengths=tuning.lengths[np.arange(PATTERN) // (PATTERN - 1)])
+        lengths = tuning.lengths[np.arange(PATTERN) // (PATTERN - 1)]
+        varied = xp.minimum(xp.round(lengths * _VARIATIONS), self.longest).astype(np.int32)
+        return tuning._replace(lengths=xp.where(lengths[0] < _LONG, lengths, varied))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,6 +31,8 @@ _SHARES = 2
 _MOST_EXTENSION = 1.6
 # The first pause comes at about this effective size, and that of a run by steps at these rows.
 _FIRST_SIZE, _FIRST_ROWS = 2500, 6000
+# Local steps alone are dearer, and may yet turn out to diverge.
+_FIRST_LOCAL_SIZE = 700
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,9 @@ class Production:
         # The step and the count of divergences at each pause.
         self._diverged = [(0, 0)]
         if goal.target_ess:
+            first = _FIRST_SIZE if goal.jumps else _FIRST_LOCAL_SIZE
             self._aim_at(
-                max(50, min(goal.target_ess, _FIRST_SIZE) * goal.steps_per_sample / goal.nchains)
+                max(50, min(goal.target_ess, first) * goal.steps_per_sample / goal.nchains)
             )
         else:
             early = _FIRST_ROWS * goal.steps_per_sample / goal.nchains

@@ -20,6 +20,9 @@ from batjax.staging import float_dtype
 
 Serve = Callable[[Request], Segment]
 
+# Beyond both of these a proposal is often out of reach, and compiling for one in vain is dear.
+_LIKELY_DIMENSIONS, _CHEAP = 100, 1e5
+
 
 class Stepper:
     """If a proposal is `expected`, the loop is compiled only once it turns out to be needed.
@@ -28,19 +31,22 @@ class Stepper:
     """
 
     def __init__(self, engine: Engine, nchains: int, workers: Workers, *, expected: bool) -> None:
+        expected &= engine.space.ndim <= _LIKELY_DIMENSIONS or engine.target.cost < _CHEAP
         self.engine, self._workers, self._expected = engine, workers, expected
         self._walker, self._on_host = (
             Walker(engine, nchains, workers),
             expected and engine.rules.lockstep,
         )
         self._has_loop = False
+        # Outside code is not called at a point that is not finite.
+        self._nowhere = np.full(
+            (1, engine.space.ndim), np.nan if engine.calls_host else 0.0, float_dtype()
+        )
         self._jobs: dict[str, Future[Any]] = {}
 
     def compile(self) -> None:
         """Compilation is most of a short fit, so what is needed later is compiled meanwhile."""
-        engine, space = self.engine, self.engine.space
-        # Outside code is not called at a point that is not finite.
-        nowhere = np.full((1, space.ndim), np.nan if engine.calls_host else 0.0, float_dtype())
+        engine, space, nowhere = self.engine, self.engine.space, self._nowhere
         jobs: dict[str, Callable[[], Any]] = {}
         if not self._on_host:
             jobs["noise"] = engine.compile_noise
@@ -55,6 +61,14 @@ class Stepper:
         else:
             engine.compile_loop()
             self.wait_for("noise")
+
+    def prepare_offers(self) -> None:
+        """Compile before the tasks start, each of which would do so for itself."""
+        if "values" not in self._jobs:
+            job = partial(values_at, self.engine.space, self._nowhere)
+            (self._jobs["values"],) = self._workers.in_sequence([job])
+            self._walker.evaluate(self.engine.space, self._nowhere)
+        self.wait_for("values")
 
     def is_ready(self, job: str) -> bool:
         return job not in self._jobs or self._jobs[job].done()
