@@ -107,8 +107,10 @@ def _base(distribution: Distribution) -> Any:
 
 def _kind(distribution: Distribution) -> Kind | None:
     base, support = _base(distribution), distribution.support
-    if type(base) in FAMILIES and math.prod(distribution.shape) > _LONGEST_TABULATED:
-        return Kind.ON_LINE
+    if type(base) in FAMILIES and not xp.is_traced(distribution):
+        # Below a shape of 1 the logarithm is too lopsided to give up an exact normal score for it.
+        is_long = math.prod(distribution.shape) > _LONGEST_TABULATED
+        return Kind.ON_LINE if is_long and np.min(base.alpha) >= 1 else None
     if not xp.is_traced(distribution) or support.discrete or support.period is not None:
         return None
     if type(base) is MvNormal:
