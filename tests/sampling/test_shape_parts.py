@@ -89,13 +89,12 @@ def test_any_centring_is_a_change_of_coordinates_with_its_jacobian():
         "b": lambda a, s: dist.LogNormal(a[0], s),
         "c": lambda s: dist.MvNormal(jnp.zeros(2), s * jnp.array([[2.0, 1.0], [1.0, 2.0]])),
         "d": lambda b: dist.Logistic(b, 0.5),
-        "e": lambda s: dist.Gamma(1 + s, s).iid(2),
+        "e": lambda s: dist.Gamma(3.0, s).iid(2),
         "f": lambda s: dist.InverseGamma(2.0, s),
-        "g": lambda s: dist.Beta(1 + s, 2.0),
     }
     posterior = bat.PosteriorDensity(lambda p: -(p["d"] ** 2), prior)
     space = shape.with_centring(Space(posterior, bat.PriorToGaussian()), has_gradient=True)
-    assert list(space.kinds) == list("abcdefg")
+    assert list(space.kinds) == list("abcdef")
     w = np.random.default_rng(1).normal(size=(5, space.ndim))
     np.testing.assert_allclose(space.coordinates(space.points(w)[0]), w, atol=1e-8)
 

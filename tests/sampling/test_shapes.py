@@ -55,21 +55,16 @@ def test_a_hierarchy_of_another_family():
     assert cost(run) < 18
 
 
-@pytest.mark.parametrize("family", ["gamma", "beta"])
-def test_a_hierarchy_whose_shape_is_free(family):
+def test_a_hierarchy_of_gamma_rates():
     """Half of the groups are measured well. Their rates integrate out in closed form."""
-    rng, size, a = np.random.default_rng(0), np.resize([2, 200], 8), np.linspace(0.3, 10, 2000)
-    if family == "gamma":
-        counts = rng.poisson(size * rng.gamma(2, 0.5, 8))
-        group, observed = lambda a: dist.Gamma(a, 1 / a), lambda x: dist.Poisson(size * x)
-        level = stats.nbinom.logpmf(counts, a[:, None], a[:, None] / (a[:, None] + size))
-    else:
-        counts = rng.binomial(size, rng.beta(2, 3, 8))
-        group, observed = lambda a: dist.Beta(a, 3.0), lambda x: dist.Binomial(size, x)
-        level = stats.betabinom.logpmf(counts, size, a[:, None], 3)
-    prior = {"a": dist.Uniform(0.3, 10), "x": lambda a: group(a).iid(8)}
-    run = sample(bat.PosteriorDensity(lambda p: observed(p["x"]).loglikelihood(counts), prior))
-    assert_moments(run.result, shapes.moments_on_grid(level.sum(axis=1), a=a), rounding=1e-3)
+    rng, size, s = np.random.default_rng(0), np.resize([2, 200], 8), np.linspace(0.05, 3, 2000)
+    counts = rng.poisson(size * rng.gamma(2, 0.5, 8))
+    prior = {"s": dist.Uniform(0.05, 3), "x": lambda s: dist.Gamma(2.0, s).iid(8)}
+    run = sample(
+        bat.PosteriorDensity(lambda p: dist.Poisson(size * p["x"]).loglikelihood(counts), prior)
+    )
+    level = stats.nbinom.logpmf(counts, 2, 1 / (1 + s[:, None] * size)).sum(axis=1)
+    assert_moments(run.result, shapes.moments_on_grid(level, s=s), rounding=1e-3)
     assert cost(run) < 18
 
 

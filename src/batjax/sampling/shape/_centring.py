@@ -32,7 +32,7 @@ from batjax.numerics import LOG_2PI
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.sampling.shape._adjustable import AdjustableSpace
-from batjax.sampling.shape._logarithms import FAMILIES, on_line
+from batjax.sampling.shape._logarithms import on_line, suits_line
 from batjax.staging import Staged, float_dtype
 
 # Each evaluation takes one more Cholesky factor of this size at most.
@@ -107,10 +107,9 @@ def _base(distribution: Distribution) -> Any:
 
 def _kind(distribution: Distribution) -> Kind | None:
     base, support = _base(distribution), distribution.support
-    if type(base) in FAMILIES and not xp.is_traced(distribution):
-        # Below a shape of 1 the logarithm is too lopsided to give up an exact normal score for it.
-        is_long = math.prod(distribution.shape) > _LONGEST_TABULATED
-        return Kind.ON_LINE if is_long and np.min(base.alpha) >= 1 else None
+    is_long = math.prod(distribution.shape) > _LONGEST_TABULATED
+    if suits_line(base) and (is_long or xp.is_traced(distribution)):
+        return Kind.ON_LINE
     if not xp.is_traced(distribution) or support.discrete or support.period is not None:
         return None
     if type(base) is MvNormal:
@@ -118,8 +117,6 @@ def _kind(distribution: Distribution) -> Kind | None:
         return Kind.VECTOR if fits else None
     if distribution.event_shape or xp.is_traced(support):
         return None
-    if type(base) in FAMILIES:
-        return Kind.ON_LINE
     return {Normal: Kind.NORMAL, LogNormal: Kind.LOG_NORMAL}.get(type(base), Kind.OTHER)
 
 
@@ -152,7 +149,7 @@ def _placed(kind: Kind, distribution: Distribution, z: Array) -> tuple[Array, Ar
         return distribution.from_normal(z), -0.5 * jnp.sum(z**2)
     line = on_line(_base(distribution))
     y = line.mean + line.width * z
-    return line.to_x(y), jnp.sum(line.logpdf(y) + jnp.log(line.width) + 0.5 * LOG_2PI)
+    return jnp.exp(y), jnp.sum(line.logpdf(y) + jnp.log(line.width) + 0.5 * LOG_2PI)
 
 
 class _Conditional(NamedTuple):
@@ -244,7 +241,7 @@ class CentredSpace(AdjustableSpace):
             if self.kinds.get(next(names)) is not Kind.ON_LINE:
                 return distribution.to_normal(x)
             line = on_line(_base(distribution))
-            return (line.from_x(x) - line.mean) / line.width
+            return (jnp.log(x) - line.mean) / line.width
 
         z = jnp.concatenate([jnp.ravel(part) for part in self._levels.visit(v, pull)[1]])
         return z if data[1] is None else self.turned(z, -data[1])

@@ -27,7 +27,7 @@ _MAX_NUMBERS = 5e8
 # The convergence test sees evenly spaced rows if there are more numbers than this.
 _MOST_JUDGED = 2**23
 _SHARES = 2
-# Up to this many times its target, a run goes on for early divergences to be outweighed.
+# Up to this many times its target, a run of local steps goes on to outweigh early divergences.
 _MOST_EXTENSION = 1.6
 # The first pause comes at about this effective size, and that of a run by steps at these rows.
 _FIRST_SIZE, _FIRST_ROWS = 2500, 6000
@@ -163,7 +163,7 @@ class Production:
             extends = (
                 self.divergences > 2 and 1 < needed < _MOST_EXTENSION * (target or 0) / self.ess
             )
-            self.done = self.step == nsteps or not extends
+            self.done = self.step == nsteps or self.goal.jumps or not extends
             if not self.done:
                 self._aim_at(1.15 * needed * self.step)
             return
