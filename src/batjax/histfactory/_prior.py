@@ -19,7 +19,14 @@ from batjax.errors import ModelError
 from batjax.histfactory._gamma import log_quantile, quantile_table
 from batjax.histfactory._parameters import Elements, Parameters
 from batjax.numerics import log_gamma_density, log_subtract
-from batjax.numerics.special import log_ndtr, lower_score, ndtr, normal_logpdf, normal_score
+from batjax.numerics.special import (
+    largest_score,
+    log_ndtr,
+    lower_score,
+    ndtr,
+    normal_logpdf,
+    normal_score,
+)
 
 
 @jax.custom_jvp
@@ -101,7 +108,7 @@ class _Terms:
             return jnp.broadcast_to(self.elements.start, (*z.shape[:-1], len(self.elements.start)))
         low = z < self._middle
         sign = jnp.where(low, 1.0, -1.0)
-        reach = 37.0 if jnp.finfo(z.dtype).bits == 64 else 12.0
+        reach = largest_score(z.dtype)
         near = jnp.where(sign * z < -reach, -reach, sign * z)
         score, tail = _cut_normal(near, jnp.where(low, below, above), jnp.asarray(inside))
         # Further out the score follows z, until the bound stops it.

@@ -19,7 +19,7 @@ from batjax.distributions import Distribution
 from batjax.distributions.core import Internals, wrap
 from batjax.numerics import Stream, log1mexp
 from batjax.numerics import dispatch as xp
-from batjax.numerics.special import log_ndtr, ndtr, normal_score
+from batjax.numerics.special import largest_score, log_ndtr, ndtr, normal_score
 from batjax.optimization.climbing import Box
 from batjax.staging import Staged, float_dtype
 
@@ -208,8 +208,7 @@ class Chart:
         least = np.maximum(info.eps**2 * np.minimum(unit, abs(centre - self.limits)), info.tiny)
         inset = np.maximum(info.eps * abs(self.limits), least)
         ends = np.where(np.isfinite(self.limits), self.limits + [[1], [-1]] * inset, self.limits)
-        # Beyond these, a tail probability underflows.
-        edge = 37.0 if info.bits == 64 else 12.0
+        edge = largest_score(info.dtype)
         ends = np.where(self.own, ends, np.clip(ends, -edge, edge))
         lower, upper = ends.astype(info.dtype).astype(float)
         box = Box(lower, upper, centre, unit)

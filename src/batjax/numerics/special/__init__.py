@@ -7,6 +7,7 @@ from batjax.numerics.special._landau import log_landau as log_landau
 from batjax.numerics.special._normal import SQRT_HALF as SQRT_HALF
 from batjax.numerics.special._normal import half_normal_score as half_normal_score
 from batjax.numerics.special._normal import half_normal_tails as half_normal_tails
+from batjax.numerics.special._normal import largest_score as largest_score
 from batjax.numerics.special._normal import log_mills as log_mills
 from batjax.numerics.special._normal import log_ndtr as log_ndtr
 from batjax.numerics.special._normal import lower_score as lower_score

@@ -54,6 +54,11 @@ def _series_from(z: Array) -> float:
     return 36.0 if xp.precision(z).bits == 64 else 12.0
 
 
+def largest_score(dtype: np.dtype) -> float:
+    """The |z| beyond which a tail probability underflows in this type."""
+    return 37.0 if np.finfo(dtype).bits == 64 else 12.0
+
+
 def normal_logpdf(z: Array) -> Array:
     return -0.5 * (z * z + LOG_2PI)
 

@@ -110,13 +110,15 @@ def best_skew(plain: Rows, present: Skew) -> Skew | None:
     skew = Skew(0.0, _WIDTH, present.strength)
     shift, slope, curve = skew.bend(plain.position)
     shift, count, found = shift - shift.mean(axis=0), len(shift), []
-    for _ in range(_ITERATIONS):
+    while True:
         w, _, h = plain.skewed(skew)
         w, stretch = w - w.mean(axis=0), 1 + skew.strength * slope
         misfits, metric, inverse = _best_metric(w, h - h.mean(axis=0))
         found.append((misfits.sum(), misfits.max(), skew.strength))
         if found[0][1] < _CURVED:
             return None
+        if len(found) == _ITERATIONS:
+            break
         change = -(h * slope + curve / stretch**2) / stretch
         change -= change.mean(axis=0)
         pull = ((w @ inverse) * shift + (h @ metric) * change).mean(axis=0)

@@ -188,10 +188,7 @@ class Learner:
         local = between.local_cost(rules, space.value, cycle)
         try:
             first = between.fisher_proposal(frame, cycle, update) if rules.uses_gradient else None
-            visited, offer = (
-                between.visited_points(cycle, local),
-                self._offerer(state, stream, saved),
-            )
+            visited = between.visited_points(cycle, local)
             if first and is_out_of_reach(first, visited, refit=refit):
                 if state.cycle > FIRST_JUDGED_CYCLE:
                     state.long_from = min(state.long_from, state.cycle + 2)
@@ -201,6 +198,7 @@ class Learner:
                 # A refit will want it, and there is nothing else to do meanwhile.
                 importlib.import_module("scipy.special")
             self._stepper.prepare_offers()
+            offer = self._offerer(state, stream, saved)
             trial = learn_proposal(
                 frame, first, visited, offer, Effort(local, self._ess, stream.at("fit"), refit)
             )

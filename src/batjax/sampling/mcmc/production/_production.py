@@ -17,6 +17,7 @@ from batjax.samples import (
     effective_sizes,
     judge,
 )
+from batjax.sampling.mcmc._limits import too_many_divergences
 from batjax.sampling.mcmc.kernels import DIVERGENCES_TOLERATED, Fault
 from batjax.sampling.mcmc.production._blocks import Block
 from batjax.sampling.mcmc.production._rows import Rows, StreamedRows
@@ -151,6 +152,15 @@ class Production:
         ):
             self._review()
 
+    def _extends(self) -> bool:
+        """Whether a run that has reached its goal goes on, to outweigh its divergences."""
+        goal = self.goal
+        if not goal.target_ess or goal.jumps or self.step == goal.nsteps:
+            return False
+        steps, longest = self.step * goal.nchains, _MOST_EXTENSION * goal.target_ess / self.ess
+        diverges = too_many_divergences(self.divergences, steps, DIVERGENCES_TOLERATED)
+        return diverges and self._steps_to_outweigh < longest * self.step
+
     def _review(self) -> None:
         target, nsteps = self.goal.target_ess, self.goal.nsteps
         if not target and self.step != nsteps:
@@ -159,13 +169,9 @@ class Production:
         self.measure()
         self._history.append((self.step, self.ess))
         if not target or self.step == nsteps or (self.ess >= target and self.verdict):
-            needed = self._steps_to_outweigh / self.step
-            extends = (
-                self.divergences > 2 and 1 < needed < _MOST_EXTENSION * (target or 0) / self.ess
-            )
-            self.done = self.step == nsteps or self.goal.jumps or not extends
+            self.done = not self._extends()
             if not self.done:
-                self._aim_at(1.15 * needed * self.step)
+                self._aim_at(1.15 * self._steps_to_outweigh)
             return
         stalled = any(self.step >= 16 * step and self.ess < 2 * ess for step, ess in self._history)
         # Enough for the target long ago, and still the chains disagree.
