@@ -31,6 +31,29 @@ def test_a_curved_degeneracy():
     assert cost(run) < 15
 
 
+def funnel(steepness, size):
+    return bat.LogFuncDensity(
+        lambda x: -(x[0] ** 2) / 2 + dist.Normal(0, jnp.exp(steepness * x[0])).loglikelihood(x[1:]),
+        like=np.zeros(1 + size),
+    )
+
+
+def test_divergences_do_not_count_where_the_proposal_serves():
+    run = sample(funnel(1.5, 2), 10_000)
+    assert run.info["independence"] > 0.9 and run.info["divergences"] <= 2
+    assert_moments(run.result, {"v[0]": (0, 1)})
+
+
+def test_a_proposal_that_misses_a_neck_is_given_up():
+    """Among so many independence steps its divergences were few, and most of the neck was lost."""
+    kernel = bat.LearnedProposal(local=bat.LockstepHMC(), planned_ess=10_000)
+    with pytest.warns(bat.BATWarning) as caught:
+        run = sample(funnel(1.0, 6), None, mcalg=kernel, nsteps=4000, strict=False)
+    assert run.info["independence"] == 0
+    assert any("trajectories diverged" in str(warning.message) for warning in caught)
+    assert_moments(run.result, {"v[0]": (0, 1)})
+
+
 @pytest.mark.parametrize(
     "error", [0.02, np.resize([0.02, 10], 20), 10.0], ids=["well", "mixed", "poorly"]
 )

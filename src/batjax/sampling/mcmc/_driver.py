@@ -39,8 +39,8 @@ from batjax.sampling.shape import MOST_DIMENSIONS, AdjustableSpace, adjustable
 
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
 _SCOUTING_CYCLES = 4
-# Up to this share of the run, divergences send the chains back to burn-in. Later, and between
-# independence steps, they only shorten the steps: down to this part of the tuned ones.
+# Up to this share of the run, divergences send the chains back to burn-in. Later they only
+# shorten the steps: down to this part of the tuned ones.
 _EARLY, _SOFTEST = 0.35, 0.2
 
 
@@ -270,13 +270,13 @@ class Driver:
             settings.thin,
             self._test,
             each,
-            standing.summary.independence > 0,
+            standing.summary.independence,
             self._storage,
         )
         production = Production(self._plain, goal, self._run.workers)
         for stretch in standing.kept:
             for block, _ in self._kept_from.blocks(stretch):
-                production.absorb(block)
+                production.inherit(block)
         production.settle()
         if (
             burnin
@@ -305,8 +305,9 @@ class Driver:
         keys, tuning = stream.words_at(np.arange(self._plan.nchains)), rules.freeze(state.tuning)
         repeats = first if rules.counts_repeats and self._settings.thin == 1 else None
         while True:
+            strictness = 1 if production.done or state.mixing else 2
             if production.paused and _findings.divergence_finding(
-                production, DIVERGENCES_TOLERATED / (1 if production.done else 2)
+                production, DIVERGENCES_TOLERATED / strictness
             ):
                 if self._reopens(burnin, production):
                     return False
@@ -352,20 +353,26 @@ class Driver:
     def _reopens(self, burnin: Burnin, production: Production) -> bool:
         """More divergences than the run can outweigh send it back to burn-in, but seldom late."""
         state = burnin.state
+        if state.amiss or self._standing.kept:
+            return False
         early = (
             production.step <= _EARLY * production.expected_steps
             or production.step * self._plan.nchains < 10_000
         )
         last_resort = production.done and not state.late_reopened
-        if state.amiss or state.mixing or self._standing.kept or not (early or last_resort):
-            return False
-        if production.can_outweigh_divergences:
-            return False
-        if (careful := self._rules.more_careful(state.tuning)) is None:
+        if state.mixing:
+            # Neither kind of step serves that region, and so few local ones would never explore it.
+            burnin.give_up_proposal()
+        elif (
+            (early or last_resort)
+            and not production.can_outweigh_divergences
+            and (careful := self._rules.more_careful(state.tuning))
+        ):
+            state.late_reopened += not early
+            burnin.reopen(careful)
+        else:
             return False
         state.evaluations += int(production.totals.evaluations.sum())
-        state.late_reopened += not early
-        burnin.reopen(careful)
         self._note(state)
         return True
 

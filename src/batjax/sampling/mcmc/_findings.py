@@ -13,6 +13,8 @@ from batjax.sampling.mcmc.production import Production
 from batjax.sampling.mcmc.saving import Summary
 
 MULTIMODAL_REMEDY = "NestedSampling() and TemperedSMC() find several modes and weigh them."
+# Slow chains meet a neck so seldom that its divergences are few among their many steps.
+_DIVERGENCES_PER_SAMPLE = 0.02
 
 
 class Finding(NamedTuple):
@@ -48,17 +50,20 @@ def burnin_findings(burnin: BurninState) -> Iterator[Finding]:
         )
 
 
+def _divergence_message(run: Production) -> str:
+    return (
+        f"{run.divergences} of {run.local_steps} trajectories diverged, so a narrow region such as "
+        "the neck of a funnel may be missed. Write scales that depend on other parameters into the "
+        "prior, as functions of earlier entries, or raise target_acceptance."
+    )
+
+
 def divergence_finding(run: Production, share: float = DIVERGENCES_TOLERATED) -> Finding | None:
-    steps, count = run.step * len(run.totals.moves), run.divergences
+    steps, count = run.local_steps, run.divergences
     if not too_many_divergences(count, steps, share):
         return None
-    return Finding(
-        f"{count} of {steps} trajectories diverged, so a narrow region such as the neck of a "
-        "funnel may be missed. Write scales that depend on other parameters into the prior, as "
-        "functions of earlier entries, or raise target_acceptance.",
-        fatal=count > 10 * DIVERGENCES_TOLERATED * steps,
-        blames_kernel=True,
-    )
+    fatal = count > 10 * DIVERGENCES_TOLERATED * steps
+    return Finding(_divergence_message(run), fatal, blames_kernel=True)
 
 
 def _motionless(space: Space, run: Production) -> list[str]:
@@ -98,6 +103,8 @@ def sample_findings(space: Space, run: Production) -> Iterator[Finding]:
         )
     if finding := divergence_finding(run):
         yield finding
+    elif too_many_divergences(run.divergences, run.ess, _DIVERGENCES_PER_SAMPLE):
+        yield Finding(_divergence_message(run))
     if faults[Fault.SATURATION] > 0.05 * steps:
         yield Finding(
             f"{faults[Fault.SATURATION]} of {steps} trajectories were cut off at max_depth. That "

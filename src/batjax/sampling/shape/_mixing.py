@@ -6,7 +6,8 @@ import numpy as np
 
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
-from batjax.sampling.shape._proposal import Proposal
+from batjax.sampling.shape._proposal import Proposal, log_density
+from batjax.sampling.shape._weights import Offers, log_mean
 
 # Local steps are insurance against a tail that the proposal misses. They take between these
 # shares of the evaluations.
@@ -17,6 +18,8 @@ _BENEFIT_OF_DOUBT = 1.5
 _MOST_STEPS = 300.0
 # What a gradient costs, in plain values.
 GRADIENT_COST = 2.0
+# The proposal is thin where a chain would wait for more independence steps than this to leave.
+_LONGEST_WAIT = 15.0
 
 
 class LocalCost(NamedTuple):
@@ -47,6 +50,11 @@ class Mixing(NamedTuple):
     period: Array
     substeps: Array
     steps_per_sample: Array
+    # The logarithm of the mean importance weight.
+    level: Array
+
+    def is_thin_at(self, z: Array, logp: Array) -> Array:
+        return logp - log_density(self.proposal, z)[0] > self.level + np.log(_LONGEST_WAIT)
 
 
 def _local_share(steps: Array, local: LocalCost, least: float) -> Array:
@@ -67,7 +75,8 @@ def local_period(
     return 1 + xp.ceil(evaluations * (1 - share) / share)
 
 
-def mixing_for(proposal: Proposal, steps: float, local: LocalCost, ndim: int) -> Mixing:
+def mixing_for(proposal: Proposal, offers: Offers, steps: float, local: LocalCost) -> Mixing:
+    ndim, level = offers.z.shape[1], log_mean(offers.log_weight, (offers.logq > -np.inf).sum())
     # One recorded step should move a chain by a good part of its range, or it is a mere repeat.
     substeps = 1 if local.evaluation > 1 else int(np.clip(local.steps_per_sample / 4, 1, ndim + 2))
-    return Mixing(proposal, int(local_period(steps, local, substeps)), substeps, steps)
+    return Mixing(proposal, int(local_period(steps, local, substeps)), substeps, steps, level)

@@ -17,7 +17,7 @@ from batjax.sampling.mcmc.burnin._stragglers import (
     replacements,
     stuck_chains,
 )
-from batjax.sampling.mcmc.kernels import Cycle, Fault, Tuning, Update
+from batjax.sampling.mcmc.kernels import Cycle, Fault, Tuning, Update, whitened_state
 from batjax.sampling.mcmc.starts import Launch, improper_error, refuse_flat_ridge
 from batjax.sampling.mcmc.stepping import Request, Rounds, Segment, Stepper, Totals
 
@@ -228,3 +228,15 @@ class Burnin:
         state = self.state
         state.tuning, state.done, state.converged_cycles = tuning, False, 0
         state.reopened += 1
+
+    def give_up_proposal(self) -> None:
+        """Go on to tune local steps alone."""
+        state, position = self.state, self.state.chains.state.position
+        # Independence steps have left the gradients out of date.
+        values = self._stepper.evaluate(self._engine.adjusted(state.adjustment), position)
+        state.evaluations += len(position)
+        state.chains = state.chains._replace(
+            state=whitened_state(state.tuning.factor, position, *values)
+        )
+        state.mixing = None
+        self.reopen(state.tuning)

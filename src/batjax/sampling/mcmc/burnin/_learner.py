@@ -217,7 +217,7 @@ class Learner:
             if rules.lockstep
             else local.evaluations_per_step
         )
-        state.mixing = mixing_for(trial.proposal, trial.steps, local, space.ndim)
+        state.mixing = mixing_for(*trial, local)
         return True
 
 

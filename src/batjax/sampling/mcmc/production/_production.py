@@ -45,8 +45,8 @@ class Goal:
     test: ConvergenceTest
     # The fewest steps, of all chains together, that one effective sample is thought to take.
     steps_per_sample: float
-    # Whether there are independence steps.
-    jumps: bool
+    # The share of the steps that are independence steps.
+    independence: float
     # A folder for the samples, if they are not to be held in memory.
     storage: Path | None = None
 
@@ -66,13 +66,15 @@ class Production:
             else Rows(space, goal.thin)
         )
         self.step, self.totals = 0, Totals.none(goal.nchains)
+        # The steps that earlier releases took.
+        self._inherited = 0
         self.done = self.stalled = self.paused = False
         self.nan_example: str | None = None
         self._history: list[tuple[int, float]] = []
         # The step and the count of divergences at each pause.
         self._diverged = [(0, 0)]
         if goal.target_ess:
-            first = _FIRST_SIZE if goal.jumps else _FIRST_LOCAL_SIZE
+            first = _FIRST_SIZE if goal.independence else _FIRST_LOCAL_SIZE
             self._aim_at(
                 max(50, min(goal.target_ess, first) * goal.steps_per_sample / goal.nchains)
             )
@@ -103,6 +105,12 @@ class Production:
     @property
     def divergences(self) -> int:
         return int(self.totals.faults[:, Fault.DIVERGENCE].sum())
+
+    @property
+    def local_steps(self) -> int:
+        """Those of all chains that could have diverged."""
+        jumps = (self.step - self._inherited) * self.goal.independence
+        return round((self.step - jumps) * self.goal.nchains)
 
     @property
     def latest_divergences(self) -> tuple[int, int]:
@@ -138,6 +146,10 @@ class Production:
             if part is block:
                 break
 
+    def inherit(self, block: Block) -> None:
+        self.absorb(block)
+        self._inherited = self.step
+
     def end_at(self, step: int) -> None:
         """Give up the goal, and take no more steps than these."""
         self.goal = replace(self.goal, nsteps=min(self.goal.nsteps or step, step), target_ess=None)
@@ -155,7 +167,7 @@ class Production:
     def _extends(self) -> bool:
         """Whether a run that has reached its goal goes on, to outweigh its divergences."""
         goal = self.goal
-        if not goal.target_ess or goal.jumps or self.step == goal.nsteps:
+        if not goal.target_ess or goal.independence or self.step == goal.nsteps:
             return False
         steps, longest = self.step * goal.nchains, _MOST_EXTENSION * goal.target_ess / self.ess
         diverges = too_many_divergences(self.divergences, steps, DIVERGENCES_TOLERATED)
@@ -190,7 +202,7 @@ class Production:
                 self.ess < 0.6 * best
                 or self.step * self.goal.nchains > 3 * self.ess * self.goal.steps_per_sample
             )
-            growth = max(1.4, growth**0.5 if spoilt and self.goal.jumps else 0.8 * growth)
+            growth = max(1.4, growth**0.5 if spoilt and self.goal.independence else 0.8 * growth)
         elif self.ess < min(200, target / 2):
             # Chains this short understate their worth, and a further look at them costs little.
             growth = 0.9 * target / self.ess

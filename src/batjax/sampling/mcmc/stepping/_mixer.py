@@ -8,7 +8,7 @@ import numpy as np
 
 from batjax.execution import Workers
 from batjax.numerics import Stream
-from batjax.sampling.mcmc.kernels import Note, whitened_state
+from batjax.sampling.mcmc.kernels import Fault, Note, State, whitened_state
 from batjax.sampling.mcmc.stepping._jumps import jump_records
 from batjax.sampling.mcmc.stepping._loop import Chains
 from batjax.sampling.mcmc.stepping._offers import Order, make_offers
@@ -66,8 +66,15 @@ class Mixer:
         records[0, :, Note.EVALUATIONS] += stale
         return segment.chains, records
 
+    def _forgive(self, origin: State, faults: np.ndarray) -> None:
+        """A divergence is a mere rejection where independence steps come and go freely."""
+        if (at := np.flatnonzero(faults == Fault.DIVERGENCE)).size:
+            with np.errstate(all="ignore"):
+                is_thin = self._mixing.is_thin_at(origin.position[at], origin.logp[at])
+            faults[at[~is_thin]] = Fault.NONE
+
     def run(self, request: Request) -> Segment:
-        proposal, period, substeps, _ = self._mixing
+        proposal, period, substeps, *_ = self._mixing
         rules, ndim = self._engine.rules, self._engine.space.ndim
         walk: Callable[[Chains, int, int, int], tuple[Chains, np.ndarray]] = (
             self._walker.stepper(request) if rules.lockstep else partial(self._in_loop, request)
@@ -84,10 +91,12 @@ class Mixer:
                 parts.append(records)
                 used += count
             if local < request.stop:
+                origin = chains.state
                 chains, records = walk(
                     chains, turn * substeps, (turn + 1) * substeps, int(rules.uses_gradient)
                 )
                 parts.append(_as_one_step(records[..., : len(Note) + ndim]))
+                self._forgive(origin, parts[-1][0, :, Note.FAULT])
         recorder = Recorder(request)
         recorder.add(np.concatenate(parts))
         return recorder.segment(chains)

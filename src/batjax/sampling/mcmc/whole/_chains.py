@@ -232,7 +232,8 @@ def extend(program: Program, words: Array, state: Sampling) -> tuple[Array, Samp
         evaluations=state.counts.evaluations + records[..., Note.EVALUATIONS.value].sum(),
     )
     rows, goal = counts.nsteps * schedule.nchains, max(schedule.target_ess, FEWEST_EFFECTIVE)
-    diverges = too_many_divergences(counts.divergences, rows, DIVERGENCES_TOLERATED)
+    local_steps = rows / jnp.maximum(state.period, 1)
+    diverges = too_many_divergences(counts.divergences, local_steps, DIVERGENCES_TOLERATED)
     softer = diverges & (counts.divergences > state.counts.divergences)
     log_step = walk.chains.log_step + jnp.where(softer, np.log(SOFTENING), 0.0)
     done = (counts.ess >= _MARGIN * goal) & (counts.convergence <= schedule.threshold) & ~diverges
