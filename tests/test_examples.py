@@ -13,6 +13,7 @@ import batjax as bat
 from reference_problems.models import SIGNAL_SEARCH, reference_path
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

@@ -16,5 +16,5 @@ jobs:
           python-version: "3.x"
           check-latest: true
       - run: ./run pytest tests/staging/test_unstable.py
-      - run: ./run pytest -n auto
+      - run: ./run pytest -n auto -m ""
       - run: ./run python -m numerical_suite --quick

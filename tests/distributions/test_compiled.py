@@ -13,6 +13,7 @@ UNIVARIATE = [d for d, _ in [*CONTINUOUS.values(), *DISCRETE.values()]]
 
 
 @pytest.mark.parametrize("d", UNIVARIATE, ids=repr)
+@pytest.mark.slow
 def test_logpdf_has_the_right_gradient_inside_and_a_finite_one_outside(d):
     direction = direction_of(d, np.random.default_rng(0))
     beyond = np.nan_to_num([d.support.lower - 1, d.support.upper + 1], posinf=3, neginf=-3)

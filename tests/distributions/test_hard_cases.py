@@ -200,6 +200,7 @@ def test_a_jax_array_gives_a_jax_array_and_anything_else_numpy():
     assert isinstance(dist.Normal(jnp.asarray(0.5)).cdf(0.5), np.float64)
 
 
+@pytest.mark.slow
 def test_single_precision():
     script = """
 import jax, numpy as np

@@ -152,6 +152,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(line, tmp_path, steps_taken
     assert 0 < sum(steps_taken) < full
 
 
+@pytest.mark.slow
 def test_a_job_killed_by_signals_resumes(line, tmp_path):
     path, source = tmp_path / "run", inspect.getsource(line)
     script = "import numpy as np, batjax as bat, batjax.distributions as dist, signal\n"

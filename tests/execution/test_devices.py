@@ -25,6 +25,7 @@ MOMENTS = {"a": (1, 0.5**0.5), "b": (0, 101**-0.5)}
 KERNELS = [bat.MetropolisHastings(), bat.LockstepHMC(), bat.HamiltonianMC()]
 
 
+@pytest.mark.slow
 def test_chains_and_particles_spread_over_four_devices():
     command = [sys.executable, "-m", "tests.execution.on_four_devices"]
     job = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)

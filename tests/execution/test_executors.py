@@ -40,6 +40,7 @@ def test_a_forking_pool_is_refused(line):
         bat.bat_sample(line(), MH, executor=pool)
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_in_mid_run_costs_only_time(line, monkeypatch):
     from distributed import Client, LocalCluster
 

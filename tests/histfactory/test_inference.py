@@ -48,6 +48,7 @@ def test_samples_and_evidence_against_a_grid(small):
     assert pulls.containers[0][0].get_xdata()[0] == pytest.approx((mean["sys"][1] - 1) / 0.25)
 
 
+@pytest.mark.slow
 def test_best_fits_in_a_batch_and_their_plots(small):
     workspace, truths = read_workspace(small), [{"mu": 2.0, "rate": 0.5}, {"mu": 4.0, "rate": -1.5}]
     data = [workspace.asimov(truth) for truth in truths]

@@ -57,6 +57,7 @@ def test_toys_agree_with_single_fits():
         assert_allclose(run.info["cov"], alone.info["cov"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_single_precision_side_by_side_and_what_is_left_to_the_host():
     def log_likelihood(p, y):
         return -0.5 * (y[1] * (p["total"] - y[0]) ** 2) - y[2] * jnp.abs(p["b"]) + y[3] * p["mu"]

@@ -183,6 +183,7 @@ class Funnel:
         ).loglikelihood(v[1:])
 
 
+@pytest.mark.slow
 def test_a_shallow_funnel_is_right_and_a_deep_one_loud():
     assert_moments(sample(Funnel(0.4)).result, {"v[0]": (0, 0.4)})
     with pytest.raises(bat.ConvergenceError, match="short of 1600") as caught:

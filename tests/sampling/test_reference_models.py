@@ -8,6 +8,7 @@ from reference_problems.checks import assert_moments
 
 @pytest.mark.parametrize("kernel", [bat.MetropolisHastings(), bat.HamiltonianMC()], ids=repr)
 @pytest.mark.parametrize("model", ["background", "signal"])
+@pytest.mark.slow
 def test_signal_search(model, kernel):
     algorithm = bat.MCMCSampling(kernel, target_ess=2000)
     run = bat.bat_sample(models.signal_search(model), algorithm, seed=1, progress=False)

@@ -82,6 +82,7 @@ def test_quick_draws_are_normal_and_uniform_and_unrelated():
         assert np.abs(np.corrcoef(series) - np.eye(4)).max() < 4.5 / 50_000**0.5
 
 
+@pytest.mark.slow
 def test_any_centring_is_a_change_of_coordinates_with_its_jacobian():
     prior = {
         "s": dist.HalfNormal(1.0),

@@ -44,6 +44,7 @@ def test_divergences_do_not_count_where_the_proposal_serves():
     assert_moments(run.result, {"v[0]": (0, 1)})
 
 
+@pytest.mark.slow
 def test_a_proposal_that_misses_a_neck_is_given_up():
     """Among so many independence steps its divergences were few, and most of the neck was lost."""
     kernel = bat.LearnedProposal(local=bat.LockstepHMC(), planned_ess=10_000)
@@ -64,6 +65,7 @@ def test_a_hierarchy_however_well_it_is_measured(error):
     assert cost(run) < 18
 
 
+@pytest.mark.slow
 def test_a_hierarchy_of_another_family():
     y = np.random.default_rng(0).logistic(1, 2, 12)
     prior = {"s": dist.Uniform(0.5, 6), "theta": lambda s: dist.Logistic(1.0, s).iid(12)}

@@ -196,6 +196,7 @@ def test_evidences():
         assert run.result.log_error < 0.03
 
 
+@pytest.mark.slow
 def test_compiled_evidences_have_honest_errors_and_repeat_alone():
     datasets = toys.datasets(60, seed=2)
     algorithm = bat.CheckedIntegration(bat.AdaptiveImportanceSampling(rtol=0.05))

@@ -33,6 +33,7 @@ def assert_same(runs, others):
     np.testing.assert_equal(*([(run.result, run.info) for run in x] for x in (runs, others)))
 
 
+@pytest.mark.slow
 def test_a_batch_killed_in_mid_run_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "toys.ckpt"
     script = (
@@ -49,6 +50,7 @@ def test_a_batch_killed_in_mid_run_resumes_to_the_same_bits(tmp_path):
     assert path.stat().st_size > size
 
 
+@pytest.mark.slow
 def test_a_dask_worker_that_dies_costs_only_time(monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -55,6 +55,7 @@ def test_a_wrong_model_fails(fault):
     assert run.result.coverage()["mu[0]"] < 0.5
 
 
+@pytest.mark.slow
 def test_ties_of_a_discrete_parameter_are_broken_fairly():
     def log_likelihood(p, count):
         return dist.Poisson(1.0 + 2 * p["on"]).logpdf(count)

@@ -60,6 +60,7 @@ def test_the_faddeeva_function_and_its_slopes():
     ],
     ids=["narrow", "open", "end point", "fraction", "mirrored", "batch", "mixture"],
 )
+@pytest.mark.slow
 def test_a_truncated_family_with_free_parameters(family, params, window, x):
     check_traced(lambda *p: dist.Truncated(family(*p), *window), params, x)
 
