@@ -226,6 +226,10 @@ def test_a_quantile_between_the_components_of_a_mixture():
     assert far.quantile([0.25, 0.75]) == pytest.approx([-50, 70])
     apart = dist.MixtureModel([dist.Uniform(-3, -1), dist.Uniform(5, 6)], [0.25, 0.75])
     assert [apart.quantile(0.25), apart.isf(0.75)] == pytest.approx([-1, -1], abs=1e-12)
+    mirrored = dist.Affine(apart, 0, -1)
+    assert [mirrored.quantile(0.75), mirrored.isf(0.25)] == pytest.approx([-5, -5], abs=1e-12)
+    assert mirrored.quantile([0, 0.375, 1]) == pytest.approx([-6, -5.5, 3], abs=1e-12)
+    assert dist.Affine(far, 0, -1).median() == pytest.approx(-10, abs=1e-12)
     nested = dist.MixtureModel([apart, dist.Uniform(8, 9)], [0.4, 0.6])
     assert nested.quantile([0.1, 0.4, 0.7]) == pytest.approx([-1, 6, 8.5], abs=1e-12)
     assert list(apart.insupport([-2, 0, 6])) == [True, False, True]

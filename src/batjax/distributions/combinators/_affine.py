@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from batjax.distributions.combinators._modified import Modified
 from batjax.distributions.core import REAL, DistributionLike, Moments, Support, Tails, parameter
 from batjax.numerics import dispatch as xp
@@ -90,6 +92,18 @@ class Affine(Modified):
     def _invert(self, log_p: Array, log_q: Array) -> Array:
         tails = self._oriented(lambda: (log_p, log_q), lambda: (log_q, log_p))
         return self._forward(self.base._invert(*tails))
+
+    def _quantile(self, p: Array, *, from_above: bool) -> Array:
+        x, rising = super()._quantile(p, from_above=from_above), self.scale > 0
+        has_gaps = self.base._has_gaps and not self.base.support.discrete
+        if not has_gaps or (not xp.in_jax(rising) and rising.all()):
+            return x
+        # The base gives the start of a gap, which a mirror turns into its end. The slack exceeds
+        # that within which a mixture takes a level for that of a gap.
+        slack = 256 * xp.precision(x).eps * (1 - xp.log(xp.where(p > 0, p, 1.0)))
+        nudged = xp.where(p < 1, p * (1 + slack if from_above else 1 - slack), p)
+        earlier = super()._quantile(nudged, from_above=from_above)
+        return xp.where(self._density(0.5 * (x + earlier)) == -np.inf, earlier, x)
 
     def _from_normal(self, z: Array) -> Array:
         return self._forward(self.base._from_normal(xp.where(self.scale > 0, z, -z)))
