@@ -36,3 +36,9 @@ def test_seeds():
             record_seed(wrong)
     with pytest.raises(ValueError, match="seed"):
         record_seed(-1)
+
+
+def test_many_seeds_give_the_words_that_each_gives_alone():
+    seeds = [0, 7, 2**32, 2**63 + 5, 2**64 - 1]
+    alone = [list(Stream.from_seed(seed).words) for seed in seeds]
+    assert Stream.words_from_seeds(seeds).tolist() == alone

@@ -72,6 +72,12 @@ class Stream:
     def from_seed(cls, seed: int) -> "Stream":
         return cls(_rounds((0, 0), int(seed) >> 32, int(seed) & _WORD, 0, 0)[:2])
 
+    @staticmethod
+    def words_from_seeds(seeds: ArrayLike) -> NDArray[np.uint32]:
+        """The key words of `from_seed` for every seed of an array."""
+        wide = np.asarray(seeds, np.uint64)
+        return _philox((0, 0), wide >> 32, wide & _WORD, 0, 0)[..., :2]
+
     def at(self, *position: int | str) -> "Stream":
         """The stream of a position, such as `at("burn-in", cycle)`."""
         words = self.words

@@ -31,7 +31,7 @@ class Report:
     def info(
         self, logd: float, distance: float, pinned: np.ndarray, cov: np.ndarray, std: Point
     ) -> dict[str, Any]:
-        at_bound = np.flatnonzero(pinned & self._bounded) if pinned.any() else ()
+        at_bound = (pinned & self._bounded).nonzero()[0].tolist()
         return {
             "logd": logd,
             "distance": distance,

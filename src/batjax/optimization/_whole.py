@@ -4,14 +4,14 @@ It takes the same steps as a single fit, and gives up wherever that would probe 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.densities import Layout, Point
+from batjax.densities import Layout
 from batjax.errors import ModelError
 from batjax.execution import Status, Stretch
 from batjax.optimization._problem import Problem
@@ -53,30 +53,34 @@ class _Reader:
     def __hash__(self) -> int:
         return 0
 
-    def _point(self, numbers: np.ndarray, typed: bool = True) -> Point:
-        values = [
-            numbers[at] if shape == () else numbers[at].reshape(shape) for at, shape in self._places
-        ]
-        if typed:
-            pairs = zip(values, self._types, strict=True)
-            values = [x if x.dtype == kind else x.astype(kind) for x, kind in pairs]
-        return self._layout.pack(values)
+    def _entries(self, numbers: np.ndarray) -> list[Any]:
+        return [numbers[at].reshape(shape) if shape else numbers[at] for at, shape in self._places]
+
+    def _typed(self, numbers: np.ndarray) -> list[Any]:
+        pairs = zip(self._entries(numbers), self._types, strict=True)
+        return [x if x.dtype == kind else x.astype(kind) for x, kind in pairs]
+
+    def _repeating(self, start: np.ndarray) -> LocalSearch:
+        """The start that won leads a single fit to the same maximum."""
+        if self._search.init is not None:
+            return self._search
+        # Lists, unlike arrays, let two algorithms be compared.
+        init = self._layout.pack([x.tolist() for x in self._typed(start)])
+        # Checking all settings again, as `replace` does, would take a tenth of a quick fit's time.
+        repeat = object.__new__(type(self._search))
+        vars(repeat).update(vars(self._search), init=init)
+        return repeat
 
     def result(self, output: "_Output") -> Result:
-        numbers, cov = np.array(output.numbers), np.array(output.cov, float)
-        std = self._point(np.sqrt(cov.diagonal()), typed=False)
+        cov, pack = np.array(output.cov, float), self._layout.pack
+        std = pack(self._entries(np.sqrt(cov.diagonal())))
         info: dict[str, Any] = {"objective": self._search.objective, "converged": True}
         info |= self._report.info(
             float(output.logd), float(output.distance), output.pinned, cov, std
         )
-        # The start that won leads a single fit to the same maximum.
-        repeat = self._search
-        if repeat.init is None:
-            # Lists, unlike arrays, let two algorithms be compared.
-            start = (x.tolist() for x in self._layout.unpack(self._point(numbers[1])))
-            repeat = replace(repeat, init=self._layout.pack(start))
         info["evaluations"] = int(output.evaluations)
-        return Result(self._point(numbers[0]), repeat, info=info)
+        best = pack(self._typed(output.numbers[0].copy()))
+        return Result(best, self._repeating(output.numbers[1]), info=info)
 
 
 def _places(layout: Layout) -> list[tuple[Any, tuple[int, ...]]]:

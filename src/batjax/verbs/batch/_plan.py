@@ -1,7 +1,7 @@
 """What all fits of a batch share, and what each process that takes part compiles for them."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,6 @@ class Plan:
     def _stream(self) -> Stream:
         return Stream.from_seed(self.seed).at("fit")
 
-    def seed_of(self, fit: Fit) -> int:
-        high, low = self._stream.at(fit.number).words
-        return high << 32 | low
+    def seeds_of(self, fits: Sequence[Fit]) -> list[int]:
+        words = self._stream.words_at([fit.number for fit in fits])
+        return [high << 32 | low for high, low in words.tolist()]

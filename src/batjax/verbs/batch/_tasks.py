@@ -49,7 +49,7 @@ def _explain(error: Exception) -> str:
 
 def _ordinary_fit(plan: Plan, fit: Fit) -> Result:
     """What the verb alone does, but on this one thread, and with errors as part of the result."""
-    run = Run.of(Context(plan.verb, seed=plan.seed_of(fit)))
+    run = Run.of(Context(plan.verb, seed=plan.seeds_of([fit])[0]))
     run = replace(run, workers=InTurn(), progress=lambda *_, **__: _stop_if_abandoned(plan))
     target, context, algorithm = Target(plan.density(fit)), run.as_context(), plan.algorithm
     try:
@@ -87,10 +87,9 @@ def _each_result(plan: Plan, task: Task) -> Iterator[tuple[int, Result]]:
         if (chunks := plan.chunks(fits[0])) is None:
             ordinary += places
             continue
-        seeds = [plan.seed_of(fit) for fit in fits]
-        words = np.array([Stream.from_seed(seed).words for seed in seeds], np.uint32)
+        seeds = plan.seeds_of(fits)
         data = [np.array(column) for column in zip(*map(numeric_leaves, fits), strict=True)]
-        for row, outcome in chunks.run(data, words):
+        for row, outcome in chunks.run(data, Stream.words_from_seeds(seeds)):
             _stop_if_abandoned(plan)
             if outcome is None:
                 ordinary.append(places[row])
