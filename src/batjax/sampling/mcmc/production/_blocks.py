@@ -1,6 +1,7 @@
 """A stretch of steps as samples in the user's space, which no later tuning or release affects."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -13,9 +14,10 @@ from batjax.staging import float_dtype
 
 # "v" is a list of arrays, and every other entry is one.
 Columns = dict[str, Any]
+T = TypeVar("T")
 
-# For fewer rows than this, a second thread costs more than it saves.
-_WORTH_SHARING = 8192
+# For fewer numbers than this, a second thread costs more than it saves.
+_WORTH_SHARING = 2**16
 
 
 def take(columns: Columns, rows: Any) -> Columns:
@@ -51,16 +53,19 @@ def step_columns(records: np.ndarray) -> Columns:
     }
 
 
-def _converted(
-    space: Space, z: np.ndarray, workers: Workers
-) -> tuple[list[np.ndarray], np.ndarray]:
+def in_halves(job: Callable[[slice], T], count: int, numbers: int, workers: Workers) -> list[T]:
+    """`job` for `count` items that hold so many `numbers`, on two threads if that repays."""
+    if numbers < _WORTH_SHARING or count < 2:
+        return [job(slice(None))]
+    second = workers.in_background(job, slice(count // 2, None))
+    return [job(slice(count // 2)), second.result()]
+
+
+def _converted(space: Space, z: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """`point_map` of each row, which a repeated one is spared."""
     fresh = np.append(True, (z[1:] != z[:-1]).any(axis=1))
     distinct, source = z[fresh].astype(float_dtype(), copy=False), np.cumsum(fresh) - 1
-    halves = np.array_split(distinct, 2 if len(distinct) > _WORTH_SHARING else 1)
-    jobs = [workers.in_background(space.point_map.map, half) for half in halves[1:]]
-    parts = space.point_map.map(halves[0]), *(job.result() for job in jobs)
-    return jax.tree.map(lambda *x: np.concatenate(x).take(source, axis=0), *parts)
+    return jax.tree.map(lambda x: x.take(source, axis=0), space.point_map.map(distinct))
 
 
 def as_block(
@@ -68,8 +73,9 @@ def as_block(
 ) -> Block:
     records, z = segment.records, positions(segment.records, space.ndim)
     # Even a block with no rows has columns of the right shapes.
-    found = _converted(space, z if len(z) else segment.chains.state.position[:1], workers)
-    varying, shift = jax.tree.map(lambda x: x[: len(z)], found)
+    rows = z if len(z) else segment.chains.state.position[:1]
+    parts = in_halves(lambda at: _converted(space, rows[at]), len(rows), rows.size, workers)
+    varying, shift = jax.tree.map(lambda *x: np.concatenate(x)[: len(z)], *parts)
     columns = {"v": varying, "logd": records[:, Note.LOGP] + shift, "stepno": segment.steps}
     met = np.flatnonzero(segment.totals.faults[:, Fault.NAN])
     example = space.describe(segment.chains.suspect[met[0]]) if met.size else None

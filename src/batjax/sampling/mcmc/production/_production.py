@@ -61,9 +61,9 @@ class Production:
     def __init__(self, space: Space, goal: Goal, workers: Workers) -> None:
         self._space, self.goal, self._workers = space, goal, workers
         self._rows = (
-            StreamedRows(space, goal.thin, goal.nchains, goal.storage)
+            StreamedRows(space, goal.thin, workers, goal.nchains, goal.storage)
             if goal.storage
-            else Rows(space, goal.thin)
+            else Rows(space, goal.thin, workers)
         )
         self.step, self.totals = 0, Totals.none(goal.nchains)
         # The steps that earlier releases took.

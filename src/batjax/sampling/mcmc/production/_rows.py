@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from batjax.densities import Space
+from batjax.execution import Workers
 from batjax.samples import DensitySampleVector, Origin, with_origin
-from batjax.sampling.mcmc.production._blocks import Block, Columns, take
+from batjax.sampling.mcmc.production._blocks import Block, Columns, in_halves, take
 
 # In numbers: what a streamed run converts at a time, and what it keeps for its diagnostics.
 _BLOCK_SIZE, _OVERVIEW_SIZE = 2**20, 2**22
@@ -27,8 +28,8 @@ class Rows:
     # No block may pass a multiple of this.
     period = 2**31 - 1
 
-    def __init__(self, space: Space, thin: int) -> None:
-        self._space, self._thin = space, thin
+    def __init__(self, space: Space, thin: int, workers: Workers) -> None:
+        self._space, self._thin, self._workers = space, thin, workers
         # For each block: its arrays, and how many rows each chain has.
         self._parts: list[tuple[list[np.ndarray], np.ndarray]] = []
         self._template: Columns | None = None
@@ -56,12 +57,16 @@ class Rows:
             for shift, n in zip(shifts, counts, strict=True)
         ]
         templates, tree = jax.tree.flatten(self._template)
-        joined = []
+        joined: list[np.ndarray] = []
+
+        def fill(share: slice) -> None:
+            # Each piece is let go as it is copied, so that the samples are held only once.
+            for (arrays, _), rows in zip(self._parts[share], places[share], strict=True):
+                joined[-1][rows] = arrays.pop(0)
+
         for template in templates:
             joined.append(np.empty((ends[-1], *template.shape[1:]), template.dtype))
-            # Each piece is let go as it is copied, so that the samples are held only once.
-            for (arrays, _), rows in zip(self._parts, places, strict=True):
-                joined[-1][rows] = arrays.pop(0)
+            in_halves(fill, len(places), joined[-1].size, self._workers)
         self._parts, columns = [(list(joined), sizes)], jax.tree.unflatten(tree, joined)
         following = np.roll(columns["stepno"], -1)
         following[ends - 1] = reached
@@ -83,8 +88,10 @@ class StreamedRows(Rows):
     Diagnostics see evenly spaced steps only, so the ESS is a lower bound.
     """
 
-    def __init__(self, space: Space, thin: int, nchains: int, folder: Path) -> None:
-        super().__init__(space, thin)
+    def __init__(
+        self, space: Space, thin: int, workers: Workers, nchains: int, folder: Path
+    ) -> None:
+        super().__init__(space, thin, workers)
         self._folder, self._count, self._written = folder, 0, 0
         row_size = space.layout.size + _OTHER_COLUMNS
         self.period = thin * max(1, _BLOCK_SIZE // (nchains * row_size))
