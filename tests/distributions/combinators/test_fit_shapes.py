@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 from batjax import ModelError
 from batjax import distributions as dist
@@ -164,7 +164,7 @@ def test_a_convolution_follows_a_moving_edge():
             "`d` must be one continuous",
         ),
         (lambda: dist.Convolved(dist.Uniform(), dist.Uniform(), 3, 4), "no probability"),
-        (lambda: dist.Convolved(dist.Uniform(), dist.Normal(0, 1e-3), -1, 2), "Raise `panels`"),
+        (lambda: dist.Convolved(dist.Uniform(), dist.Normal(0, 1e-3), -1, 2, 1), "Raise `panels`"),
         (lambda: dist.Bernstein([1, -1]), "not negative"),
         (lambda: dist.DoubleCrystalBall(1, 2, 1, 1), "must exceed 1"),
     ],
@@ -172,3 +172,40 @@ def test_a_convolution_follows_a_moving_edge():
 def test_bad_shapes_are_named(make, message):
     with pytest.raises(ModelError, match=message):
         make()
+
+
+@pytest.mark.parametrize("wrap", [lambda d: d, lambda d: dist.Affine(dist.Truncated(d, 0, 300))])
+def test_a_narrow_peak_on_a_continuum_is_smeared_too(wrap):
+    x = np.append(np.linspace(60, 120, 50), [107.6, 107.8])
+
+    def smeared(share):
+        line = dist.MixtureModel(
+            [dist.Normal(107.8, 0.08), dist.Normal(80, 10)], [share, 1 - share]
+        )
+        return dist.Convolved(wrap(line), dist.Normal(0, 0.15), 60, 120).logpdf(x)
+
+    peak, wide = stats.norm(107.8, 0.17), stats.norm(80, np.hypot(10, 0.15))
+    exact = (0.08 * peak.pdf(x) + 0.92 * wide.pdf(x)) / (0.08 + 0.92 * np.diff(wide.cdf([60, 120])))
+    assert_allclose(smeared(0.08), np.log(exact), atol=1e-3)
+
+
+def test_a_box_is_smeared_at_both_its_edges():
+    x = np.array([69.5, 70.2, 90.0, 109.7, 110.4])
+
+    def smeared(top):
+        return dist.Convolved(dist.Uniform(70, top), dist.Normal(0, 0.3), 60, 120).logpdf(x)
+
+    def exact(top):
+        return np.log((stats.norm.cdf(x, 70, 0.3) - stats.norm.cdf(x, top, 0.3)) / (top - 70))
+
+    value, slope = jax.jit(lambda top: jax.jvp(smeared, (top,), (1.0,)))(110.0)
+    assert_allclose(value, exact(110), atol=1e-3)
+    assert_allclose(slope, (exact(110 + 1e-5) - exact(110 - 1e-5)) / 2e-5, atol=1e-2)
+
+
+@pytest.mark.parametrize("excess", [1e-14, 1e-4, 2.0])
+def test_a_truncated_crystal_ball_keeps_its_digits_as_its_index_nears_one(excess):
+    for d in dist.CrystalBall(1.4, 1 + excess), dist.DoubleCrystalBall(1.4, 1 + excess, 2, 3):
+        for lower, upper in (-10, 5), (-10, -4), (3, 5):
+            area = integrate.quad(dist.Truncated(d, lower, upper).pdf, lower, upper)[0]
+            assert area == pytest.approx(1, abs=1e-7)

@@ -82,8 +82,15 @@ def _is_integrated(d: Distribution, lower: Array, upper: Array) -> bool:
     return bool(np.all(clear & ((upper < support.upper) | np.isinf(support.upper))))
 
 
+def _own_log_mass(d: Distribution, lower: Array, upper: Array) -> Array | None:
+    finite = not xp.in_jax(lower, upper) and np.isfinite(upper - lower).all()
+    return d._log_window(lower, upper) if finite else None
+
+
 def _log_mass(d: Distribution, lower: Array, upper: Array) -> Array:
     """The log-probability of the range, by the way that is quickest under a trace."""
+    if (own := _own_log_mass(d, lower, upper)) is not None:
+        return own
     if isinstance(d, MixtureModel) and d._has_tails():
         ends = xp.expand(xp.asarray(lower), np.shape(upper))
         log_weights, masses = d._weighted(lambda part: _log_mass(part, lower, upper), ends)
@@ -165,7 +172,8 @@ class Truncated(_Cut):
 
         def compute() -> tuple[Tails, Tails, Array]:
             low, high = _tails_at(self.base, self.lower, self.upper)
-            log_mass = self._log_between(self.lower, low, self.upper, high)
+            if (log_mass := _own_log_mass(self.base, self.lower, self.upper)) is None:
+                log_mass = self._log_between(self.lower, low, self.upper, high)
             return low, high, xp.where(self._is_range(), log_mass, -np.inf)
 
         return self._cached("ends", compute)

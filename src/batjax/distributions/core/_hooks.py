@@ -75,6 +75,10 @@ class Hooks(Frozen):
         # Far out, a log-density may overflow to -inf.
         return xp.isfinite(x) & ~outside(self.support, x)
 
+    def _log_window(self, lower: Array, upper: Array) -> Array | None:
+        """The log-probability of a finite range, if a difference of tails may lose its digits."""
+        return None
+
     def _on_atom(self, x: Array) -> Array:
         """Where `logpdf` is a probability and no density; a plain bool if that is so for all x."""
         return self.support.discrete

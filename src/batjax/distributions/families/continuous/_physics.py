@@ -13,6 +13,7 @@ from batjax.numerics import (
     complete_tails,
     log1mexp,
     log1p_square,
+    log_add,
     log_subtract,
     polynomial,
     safe_log,
@@ -62,6 +63,23 @@ class CrystalBall(Scaled):
         in_tail, depth = self._depth(y)
         core = xp.where(in_tail, -self.alpha, y)
         return -0.5 * core * core - self.n * depth
+
+    def _log_area(self, a: Array, b: Array) -> Array:
+        """Between two standard values, where the peak has the height 1."""
+        near, far = self._depth(b)[1], self._depth(a)[1]
+        span = xp.where(far > near, far - near, 1.0)
+        decay = (self.n - 1) * span
+        steep = xp.maximum(decay, 1e-3)
+        mean = xp.where(decay < 1e-3, decay * (decay / 24 - 0.5), log1mexp(-steep) - xp.log(steep))
+        tail = xp.log(span * self.n / self.alpha) - 0.5 * self.alpha**2 - (self.n - 1) * near + mean
+        low, high = (xp.where(y < -self.alpha, -self.alpha, y) for y in (a, b))
+        end = xp.where(low < high, high, low + 1)
+        ends = (xp.where(low + end > 0, -other, y) for y, other in ((end, low), (low, end)))
+        core = 0.5 * LOG_2PI + log_subtract(*map(log_ndtr, ends))
+        return log_add(xp.where(far > near, tail, -np.inf), xp.where(low < high, core, -np.inf))
+
+    def _log_window(self, lower: Array, upper: Array) -> Array:
+        return self._log_area(self._standardise(lower), self._standardise(upper)) - self._areas()[1]
 
     def _logpdf(self, x: Array) -> Array:
         return self._log_height(self._standardise(x)) - (self._areas()[1] + xp.log(self.scale))
@@ -141,6 +159,14 @@ class DoubleCrystalBall(Scaled):
             for side in map(self._side, (True, False))
         ]
         return xp.log(halves[0]), xp.log(halves[0] + halves[1])
+
+    def _log_window(self, lower: Array, upper: Array) -> Array:
+        a, b = self._standardise(lower), self._standardise(upper)
+        halves = (
+            self._side(below)._log_area(*(xp.where(y < 0, y, 0.0) for y in ends))
+            for below, ends in ((True, (a, b)), (False, (-b, -a)))
+        )
+        return log_add(*halves) - self._log_areas()[1]
 
     def _logpdf(self, x: Array) -> Array:
         y = self._standardise(x)

@@ -103,7 +103,11 @@ class Chebyshev(_Polynomial):
     def _relations(self) -> Iterator[tuple[Array, str]]:
         yield from super()._relations()
         if not xp.in_jax(self.coefficients):
-            yield self._samples()[0].min(axis=0) > -1e-14, "the polynomial turns negative"
+            remedy = "narrow the coefficients' prior, or take Bernstein, which cannot"
+            yield (
+                self._samples()[0].min(axis=0) > -1e-14,
+                f"the polynomial turns negative; {remedy}",
+            )
 
     def _samples(self) -> tuple[Array, Array]:
         """The polynomial at many places, the ends among them, and weights that integrate it."""
