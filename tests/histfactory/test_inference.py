@@ -140,3 +140,9 @@ def test_the_profile_of_ttbar():
     workspace = read_workspace(reference_path("workspaces", "ttbar.json"))
     q = stats.norm.isf(workspace.cls(0.99421 + 0.0425).observed) ** 2
     assert q == pytest.approx(0.96, abs=0.005)
+
+
+def test_a_best_fit_cannot_drop_the_constraints(small):
+    small["channels"][0]["samples"][1]["modifiers"] = [modifier("sys", "shapesys", [2.0, 3.0])]
+    with pytest.raises(bat.ModelError, match="drop this workspace's constraints"):
+        bat.bat_findmode(read_workspace(small).posterior(), bat.Newton(objective="likelihood"))

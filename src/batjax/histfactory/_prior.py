@@ -236,6 +236,10 @@ class WorkspacePrior(NamedTupleDist):
         self._replacements = {name: entries[name] for name in entries if name in replaced}
         self._kept: Layout = layout.select([n for n in layout.names if n not in replaced])
         self._terms = _Terms(parameters.elements.take(~parameters.mask(replaced)))
+        # These are auxiliary measurements, which no best fit may leave out.
+        self.has_constraints = bool(
+            parameters.elements.constrained[~parameters.mask(replaced)].any()
+        )
         # Which normal coordinates belong to the entries that are kept.
         kept: list[bool] = []
         for name, entry in entries.items():

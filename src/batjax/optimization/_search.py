@@ -16,6 +16,7 @@ from batjax.densities import (
     infinity_error,
     only_point,
 )
+from batjax.errors import ModelError
 from batjax.execution import Context
 from batjax.optimization._problem import Problem, log_density
 from batjax.optimization._report import describe
@@ -102,6 +103,12 @@ class LocalSearch:
 
     def _problem(self, target: Target) -> Problem | None:
         likelihood = self.objective == "likelihood"
+        prior = getattr(target.density, "prior", None)
+        if likelihood and getattr(prior, "has_constraints", False):
+            raise ModelError(
+                "objective='likelihood' would drop this workspace's constraints, which are its "
+                "prior. The default objective gives the maximum-likelihood fit, as in pyhf."
+            )
         return Problem.of(target, likelihood=likelihood, gradient=self._uses_gradient)
 
     def _climber(self, problem: Problem) -> Climber:
