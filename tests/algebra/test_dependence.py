@@ -153,6 +153,7 @@ def test_copula_transform_preserves_measure(family, theta):
 
 
 @pytest.mark.parametrize(("family", "theta"), PARAMETERS)
+@pytest.mark.slow
 def test_copula_has_gradients_in_the_point_and_the_parameter(family, theta):
     def target(p):
         copula = family(p[2], dist.Normal(1, 2), dist.Exponential(1))

@@ -65,6 +65,7 @@ def test_a_gradient_serves_hmc_and_lbfgs():
     [bat.NestedSampling(nlive=256), bat.VEGASIntegration(rtol=0.02)],
     ids=["nested", "VEGAS"],
 )
+@pytest.mark.slow
 def test_evidence(algorithm):
     evidence = bat.bat_integrate(posterior(vectorized=True), algorithm, seed=1).result
     assert abs(evidence.log_value - LOG_Z) < 4 * evidence.log_error

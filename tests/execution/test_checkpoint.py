@@ -51,6 +51,7 @@ def steps_taken(monkeypatch):
     [MH, HMC, bat.NestedSampling(nlive=200), bat.TemperedSMC(nsamples=200)],
     ids=["MH", "default", "nested", "SMC"],
 )
+@pytest.mark.slow
 def test_a_file_cut_off_anywhere_resumes_to_the_same_samples(line, algorithm, tmp_path):
     path, expected = tmp_path / "run", sample(line(), algorithm)
     assert_identical(sample(line(), algorithm, path).result, expected.result)

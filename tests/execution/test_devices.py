@@ -67,6 +67,7 @@ def lowered_for_cuda(monkeypatch):
     ],
     ids=["MH", "lockstep", "NUTS", "default", "nested"],
 )
+@pytest.mark.slow
 def test_samplers_work_in_float32_with_no_implicit_transfer(algorithm, lowered_for_cuda):
     with jax.enable_x64(False), jax.transfer_guard("disallow"):
         samples = bat.bat_sample(model(), algorithm, seed=1).result

@@ -89,6 +89,7 @@ def test_outside_code_never_gets_the_executor_of_another_run():
     assert threads["other"] == {False}
 
 
+@pytest.mark.slow
 def test_all_verbs_work_under_strict_promotion(line):
     def log_likelihood(p):
         return dist.Poisson(p["rate"]).loglikelihood(np.array([3, 5]))

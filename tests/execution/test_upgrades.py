@@ -74,6 +74,7 @@ def test_a_killed_run_of_format_1_goes_on(line, share, tmp_path):
     assert path.read_bytes().startswith(b"batjax checkpoint 2\n")
 
 
+@pytest.mark.slow
 def test_format_1_of_a_circular_parameter_finds_its_seam_again(tmp_path):
     path = shutil.copy(HERE / "format_1_circular.checkpoint", tmp_path)
     prior = {"phase": dist.CircularUniform(-np.pi, np.pi)}

@@ -59,6 +59,7 @@ def test_it_matches_scikit_learn_from_the_same_start():
     ],
     ids=["far apart", "discrete", "two supports", "user's", "circular", "product"],
 )
+@pytest.mark.slow
 def test_it_climbs_to_at_least_the_truth(truth, families):
     x, truth = draws(truth, [0.4, 0.6]), dist.MixtureModel(truth, [0.4, 0.6])
     if truth.support.period:

@@ -112,6 +112,7 @@ def test_a_model_of_constants_gives_its_likelihood(algorithm):
 
 
 @each([*FROM_SAMPLES, CUBA[0], POPULATIONS[0]])
+@pytest.mark.slow
 def test_constant_derived_simplex_and_circular_parameters(algorithm):
     counts = np.array([3.0, 0.0, 5.0])
     prior = {
@@ -142,6 +143,7 @@ def test_a_density_without_a_prior(algorithm):
 
 
 @each([*ALL, bat.CheckedIntegration()])
+@pytest.mark.slow
 def test_a_discrete_parameter_works_or_is_refused_by_name(algorithm):
     prior = {"n": dist.Binomial(6, 0.3), "x": dist.Normal(0, 1)}
     posterior = bat.PosteriorDensity(lambda p: dist.Normal(p["n"] + p["x"], 1.0).logpdf(4.0), prior)
@@ -191,6 +193,7 @@ def test_missing_rtol_raises_or_warns(algorithm):
 
 
 @each(CUBA)
+@pytest.mark.slow
 def test_a_narrow_mode_is_not_forgotten_beside_a_wide_one(algorithm):
     posterior, log_z = two_modes(3)
     assert_agrees(integrate(posterior, algorithm).result, log_z, largest_error=0.01)

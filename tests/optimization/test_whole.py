@@ -40,6 +40,7 @@ def numbers(point):
     return np.hstack(list(point.values()))
 
 
+@pytest.mark.slow
 def test_toys_agree_with_single_fits():
     counts = np.vstack([spectra(200), spectra(200, width=0.15)])
     posterior = SPECTRUM.with_data(counts[0])

@@ -53,6 +53,7 @@ def dirichlet_process(data, spread, centre):
     ],
     ids=lambda a: type(a).__name__,
 )
+@pytest.mark.slow
 def test_dirichlet_process_matches_the_posterior_over_partitions(algorithm):
     data, joint = np.array([-1.2, -0.8, 1.0, 1.5]), {}
     for labels in partitions(4):
@@ -160,6 +161,7 @@ def test_defaults():
         assert isinstance(bat.bat_default(bat.bat_sample, ppl.Program(model)), kind)
 
 
+@pytest.mark.slow
 def test_the_example_counts_the_peaks(capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["peak_count.py", "--nsamples=8000"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples/peak_count.py"), run_name="__main__")

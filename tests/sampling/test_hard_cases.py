@@ -65,6 +65,7 @@ def two_modes(mass=0.3, distance=3.0, widths=(0.1, 0.1)):
     ],
     ids=["unequal", "very unequal", "sharp", "low but wide"],
 )
+@pytest.mark.slow
 def test_separate_modes_get_the_right_masses_or_an_error(kernel, posterior, init):
     try:
         run = sample(posterior, kernel, init=init, nchains=16, target_ess=400)
@@ -83,6 +84,7 @@ def test_separate_modes_get_the_right_masses_or_an_error(kernel, posterior, init
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_mode_with_a_small_basin_is_noticed(seed):
     """Some 4% of the prior leads to it, so 16 chains alone would miss it every other time."""
     posterior, algorithm = evidence_problems.two_modes(5)[0], bat.MCMCSampling(target_ess=1600)

@@ -76,6 +76,7 @@ def test_the_check_fails_on_another_distribution(kernel):
             assert_moments(samples, other[1])
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_finite_on_a_thousandth_of_the_prior(kernel):
     wall = stats.norm.isf(1e-3)
     posterior, _ = model(widths=(1e9, 1e9), prior=(0, 1), wall=wall)
@@ -103,6 +104,7 @@ def test_samples_hold_ordered_chains_and_the_users_density(kernel):
     )
 
 
+@pytest.mark.slow
 def test_threads_and_progress_leave_the_samples_identical(kernel, capsys):
     posterior, _ = model()
     first = sample(posterior, kernel, seed=7)

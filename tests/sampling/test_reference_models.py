@@ -16,6 +16,7 @@ def test_signal_search(model, kernel):
 
 
 @pytest.mark.parametrize("name", models.POSTERIORDB)
+@pytest.mark.slow
 def test_posteriordb(name):
     posterior, moments = models.posteriordb(name)
     # A fifth of the default ESS is enough for these tolerances, and quicker.

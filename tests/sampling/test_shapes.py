@@ -94,6 +94,7 @@ def test_a_hierarchy_of_gamma_rates():
     assert cost(run) < 18
 
 
+@pytest.mark.slow
 def test_a_thin_bent_sheet_in_many_dimensions(tmp_path):
     """A precise measurement of 2 exp(a / 3) + 2 exp(b / 3), beside many loose parameters."""
 

@@ -118,6 +118,7 @@ def test_a_fit_that_fails_its_diagnostics_keeps_its_samples():
     assert run.result is run.samples
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_doubt_takes_the_ordinary_path_which_says_it(runs):
     far = {"y": np.full((4, 2), 3e7)}
     with pytest.warns(bat.BATWarning, match="1 of 2 fits (failed|came with warnings): 1.*"):

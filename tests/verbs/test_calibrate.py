@@ -48,6 +48,7 @@ def test_a_right_model_passes_with_the_exact_ranks(right):
 
 
 @pytest.mark.parametrize("fault", [{"noise": 0.4}, {"shift": 0.7}])
+@pytest.mark.slow
 def test_a_wrong_model_fails(fault):
     with pytest.warns(bat.BATWarning, match="Calibration failed"):
         run = calibrate(toys.posterior(**fault), algorithm=ONE_BY_ONE, ndatasets=30)

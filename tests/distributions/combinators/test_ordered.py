@@ -32,6 +32,7 @@ def test_it_is_what_rejection_leaves(name):
 
 
 @pytest.mark.parametrize("name", BASES)
+@pytest.mark.slow
 def test_the_normal_transform_carries_the_normal_density_to_this_one(name):
     d = ORDERED[name]
     z = 2 * np.random.default_rng(2).normal(size=(6, *d.shape))
