@@ -74,10 +74,12 @@ def within(x: Array, low: Array, high: Array) -> Array:
     return xp.where(x >= high, high, x)
 
 
-def _log_convolution(line: _Part, smear: _Part, x: Array) -> Array:
+def _log_convolution(
+    line: _Part, smear: _Part, bulks: list[tuple[Array, Array]], x: Array
+) -> Array:
     """At a vector of x. The integrand has a peak of each factor, and each gets half the line."""
     d, resolution = line.d, smear.d
-    (own, own_width), (shift, other_width) = map(_bulk, xp.stop_gradient((d, resolution)))
+    (own, own_width), (shift, other_width) = bulks
     centres = xp.stack_broadcast([own, xp.stop_gradient(x) - shift])
     widths = xp.stack_broadcast([own_width, other_width])[:, None]
     distance, middle = abs(centres[0] - centres[1]), 0.5 * (centres[0] + centres[1])
@@ -150,7 +152,8 @@ def tabulated(
     line: _Part, smear: _Part, lower: Array, upper: Array, panels: int
 ) -> tuple[_Table, Array, Array]:
     """The table of their normalised sum on the range, its log-probability, and its error."""
-    (peak, _), (shift, width) = map(_bulk, xp.stop_gradient((line.d, smear.d)))
+    bulks = [_bulk(xp.stop_gradient(part.d)) for part in (line, smear)]
+    (peak, _), (shift, width) = bulks
     marks = [peak, *(x for x in (line.lower, line.upper) if _may_show(x, lower, upper))]
     low, high = (within(a + b, lower, upper) for a, b in zip(line[2:], smear[2:], strict=True))
     centres = xp.stop_gradient(xp.stack_broadcast(marks) + shift)
@@ -164,7 +167,7 @@ def tabulated(
     own = np.arange(len(marks)).repeat(panels)
     u = start[own] + step[own] * (nodes[:, None] + np.tile(np.arange(panels), len(marks)))
     x = centres[own] + width * xp.sinh(u)
-    values = _log_convolution(line, smear, x.ravel()).reshape(u.shape)
+    values = _log_convolution(line, smear, bulks, x.ravel()).reshape(u.shape)
     top = xp.maximum(xp.max(xp.stop_gradient(values)), -1e30)
     values = xp.maximum(values - top, -_DEEPEST)
     # An empty grid is given a length that counts for nothing.

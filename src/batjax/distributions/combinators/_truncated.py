@@ -82,9 +82,12 @@ def _is_integrated(d: Distribution, lower: Array, upper: Array) -> bool:
     return bool(np.all(clear & ((upper < support.upper) | np.isinf(support.upper))))
 
 
+def _is_closed(lower: Array, upper: Array) -> bool:
+    return not xp.in_jax(lower, upper) and bool(np.isfinite(upper - lower).all())
+
+
 def _own_log_mass(d: Distribution, lower: Array, upper: Array) -> Array | None:
-    finite = not xp.in_jax(lower, upper) and np.isfinite(upper - lower).all()
-    return d._log_window(lower, upper) if finite else None
+    return d._log_window(lower, upper) if _is_closed(lower, upper) else None
 
 
 def _log_mass(d: Distribution, lower: Array, upper: Array) -> Array:
@@ -108,7 +111,7 @@ def _log_mass(d: Distribution, lower: Array, upper: Array) -> Array:
         exact = _log_between(*xp.stop_gradient((d, lower, low, upper, high)))
         return exact + xp.where(rough > -np.inf, rough - xp.stop_gradient(rough), 0.0)
     lower, upper = xp.maximum(lower, whole.lower), xp.minimum(upper, whole.upper)
-    closed = not xp.in_jax(lower, upper) and np.isfinite(upper - lower).all()
+    closed = _is_closed(lower, upper)
     if closed and np.all(lower < upper) and d._is_smooth_peak and (peak := d._peak()):
         centre, width = (xp.expand(part, d.batch_shape) for part in peak)
         return log_around_peak(d._density, centre, width, lower, upper)

@@ -7,7 +7,7 @@ import numpy as np
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.sampling.shape._proposal import Proposal, log_density
-from batjax.sampling.shape._weights import Offers, log_mean
+from batjax.sampling.shape._weights import Offers
 
 # Local steps are insurance against a tail that the proposal misses. They take between these
 # shares of the evaluations.
@@ -76,7 +76,7 @@ def local_period(
 
 
 def mixing_for(proposal: Proposal, offers: Offers, steps: float, local: LocalCost) -> Mixing:
-    ndim, level = offers.z.shape[1], log_mean(offers.log_weight, (offers.logq > -np.inf).sum())
+    ndim, level = offers.z.shape[1], offers.level
     # One recorded step should move a chain by a good part of its range, or it is a mere repeat.
     substeps = 1 if local.evaluation > 1 else int(np.clip(local.steps_per_sample / 4, 1, ndim + 2))
     return Mixing(proposal, int(local_period(steps, local, substeps)), substeps, steps, level)

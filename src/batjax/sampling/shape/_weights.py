@@ -37,6 +37,18 @@ class Offers(NamedTuple):
         )
 
     @property
+    def evaluated(self) -> Array:
+        """How many fell inside the box."""
+        return (self.logq > -np.inf).sum()
+
+    @property
+    def level(self) -> Array:
+        """The logarithm of the mean weight of those."""
+        log_weight = self.log_weight
+        top = xp.maximum(log_weight.max(), -1e30)
+        return top + xp.log(xp.exp(log_weight - top).sum() / self.evaluated + 1e-30)
+
+    @property
     def is_near(self) -> Array:
         """Whether a normal component could have given it."""
         return self.distance < (self.z.shape[-1] ** 0.5 + 5) ** 2
@@ -50,12 +62,6 @@ class Offers(NamedTuple):
 
 def joined(*parts: Points) -> Points:
     return Points(*(xp.concatenate(columns) for columns in zip(*parts, strict=True)))
-
-
-def log_mean(log_weight: Array, count: Array) -> Array:
-    """The logarithm of the sum of the weights over `count`."""
-    top = xp.maximum(log_weight.max(), -1e30)
-    return top + xp.log(xp.exp(log_weight - top).sum() / count + 1e-30)
 
 
 def kish_size(weight: Array) -> Array:
@@ -89,8 +95,7 @@ def steps_per_sample(proposal: Proposal, offers: Offers, visited: Points) -> Arr
     A chain stays at a point for as many steps as its weight is above the mean, so the largest
     weights decide. The points that local steps have `visited` show what the proposal misses.
     """
-    log_weight, count = offers.log_weight, (offers.logq > -np.inf).sum()
-    level = log_mean(log_weight, count)
+    log_weight, count, level = offers.log_weight, offers.evaluated, offers.level
     weight = xp.exp(log_weight - level)
     rejection = xp.maximum(weight - 1, 0.0).sum() / count
     share = weight / count
@@ -105,11 +110,11 @@ def steps_per_sample(proposal: Proposal, offers: Offers, visited: Points) -> Arr
 
 def steps_by_other_draws(proposal: Proposal, offers: Offers) -> float:
     """The same for a proposal that these `offers` do not come from. For the host only."""
-    log_weight, inside = offers.log_weight, offers.logq > -np.inf
-    level, rows = log_mean(log_weight, inside.sum()), log_weight > -np.inf
+    log_weight, level = offers.log_weight, offers.level
+    rows = log_weight > -np.inf
     if not rows.any():
         return 1.0
-    z, share = offers.z[rows], np.exp(log_weight[rows] - level) / inside.sum()
+    z, share = offers.z[rows], np.exp(log_weight[rows] - level) / offers.evaluated
     share = share * emphasis(z, share)
     stay = np.exp(np.clip(offers.logp[rows] - log_density(proposal, z)[0] - level, 0, 60))
     return float(2 * share @ stay / share.sum() - 1)

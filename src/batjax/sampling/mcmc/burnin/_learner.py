@@ -155,7 +155,7 @@ class Learner:
                     "burn-in", state.steps, note=f"(proposal {turn + 1}, {len(parts) / tasks:.0%})"
                 )
             offers = Offers(*map(np.concatenate, zip(*parts, strict=True)))
-            state.evaluations += int((offers.logq > -np.inf).sum())
+            state.evaluations += int(offers.evaluated)
             self._screen(state, offers)
             return offers
 
