@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from batjax.optimization import Profile
-from batjax.samples import BayesFactor, Convergence
+from batjax.samples import BayesFactor, Convergence, Mode
 
 _PACKAGES = ("densities", "samples", "sampling", "optimization", "integration", "verbs", "ppl")
 
@@ -31,7 +31,7 @@ class Description(str):
 @cache
 def _known_classes() -> dict[str, type]:
     """A file may name only these, so it never decides what is imported."""
-    found: list[Any] = [BayesFactor, Convergence, Profile]
+    found: list[Any] = [BayesFactor, Convergence, Mode, Profile]
     for package in _PACKAGES:
         module = importlib.import_module(f"batjax.{package}")
         found += [getattr(module, name) for name in getattr(module, "__all__", ())]

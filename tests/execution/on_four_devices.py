@@ -6,7 +6,7 @@ import numpy as np
 jax.config.update("jax_num_cpu_devices", 4)
 
 import batjax as bat  # noqa: E402
-from batjax.sampling.mcmc.stepping import _engine  # noqa: E402
+from batjax.exploration.stepping import _engine  # noqa: E402
 from batjax.sampling.populations import _slice_moves  # noqa: E402
 from reference_problems.checks import assert_moments  # noqa: E402
 from reference_problems.models import normal_model  # noqa: E402

@@ -16,8 +16,8 @@ import pytest
 import batjax as bat
 from batjax import distributions as dist
 from batjax.execution._journal import Journal
+from batjax.exploration.stepping import Rounds
 from batjax.sampling.mcmc.production import _rows
-from batjax.sampling.mcmc.stepping import Rounds
 from reference_problems.checks import assert_identical
 
 MH = bat.MCMCSampling(bat.MetropolisHastings(), nchains=8, nsteps=3000)

@@ -11,10 +11,10 @@ import pytest
 import batjax as bat
 from batjax import distributions as dist
 from batjax.densities._space import Space
+from batjax.exploration import sizing
+from batjax.exploration.kernels import Rules
+from batjax.exploration.stepping import _engine
 from batjax.optimization import _lbfgs, _problem
-from batjax.sampling.mcmc import _sizing
-from batjax.sampling.mcmc.kernels import Rules
-from batjax.sampling.mcmc.stepping import _engine
 from batjax.sampling.populations import _slice_moves
 from batjax.staging import _staged as _staging
 from reference_problems.checks import assert_moments
@@ -94,7 +94,7 @@ def test_a_log_density_too_large_for_float32_draws_a_warning():
 
 
 def test_an_accelerator_gets_one_wide_group(monkeypatch):
-    monkeypatch.setattr(_sizing, "on_accelerator", lambda: True)
+    monkeypatch.setattr(sizing, "on_accelerator", lambda: True)
     target = Space(model(), bat.PriorToGaussian()).value_and_gradient
-    nchains = _sizing.default_nchains(Rules.of(KERNELS[1]), target, 100_000, learning=True)
-    assert _sizing.group_width(Rules.of(KERNELS[1]), target, nchains) == nchains == 1024
+    nchains = sizing.default_nchains(Rules.of(KERNELS[1]), target, 100_000, learning=True)
+    assert sizing.group_width(Rules.of(KERNELS[1]), target, nchains) == nchains == 1024

@@ -12,7 +12,8 @@ from scipy import special
 import batjax as bat
 from batjax import distributions as dist
 from batjax.execution import _identity
-from batjax.sampling.mcmc import _driver, _sizing
+from batjax.exploration import sizing
+from batjax.sampling.mcmc import _driver
 from batjax.sampling.mcmc.saving import _saved
 from reference_problems.checks import assert_identical, assert_moments
 
@@ -101,10 +102,10 @@ def test_samples_outlive_several_upgrades(line, tmp_path, upgrade):
 
 
 def test_a_default_that_has_changed_keeps_its_stored_value(line, tmp_path, upgrade, monkeypatch):
-    monkeypatch.setattr(_sizing, "default_ess", lambda target, ndim: 600)
+    monkeypatch.setattr(sizing, "default_ess", lambda target, ndim: 600)
     first = sample(line(), None, tmp_path / "run")
     upgrade("later")
-    monkeypatch.setattr(_sizing, "default_ess", lambda target, ndim: 6000)
+    monkeypatch.setattr(sizing, "default_ess", lambda target, ndim: 6000)
     monkeypatch.setattr(bat.MCMCBurnin.__dataclass_fields__["min_cycles"], "default", 7)
     monkeypatch.setitem(bat.MCMCBurnin.__init__.__kwdefaults__, "min_cycles", 7)
     for algorithm in (None, bat.MCMCSampling(strict=False)):

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import batjax as bat
 from batjax import distributions as dist
-from batjax.sampling.mcmc import _sizing
-from batjax.sampling.mcmc.burnin import stuck_chains
-from batjax.sampling.mcmc.kernels import Cycle, Note
+from batjax.exploration import sizing
+from batjax.exploration.burnin import stuck_chains
+from batjax.exploration.kernels import Cycle, Note
 from reference_problems import models, shapes
 from reference_problems.checks import assert_moments
 
@@ -218,7 +218,7 @@ def test_a_chain_hopelessly_far_below_is_replaced_while_it_climbs():
 
 def test_the_default_ess_falls_with_the_dimension():
     target = bat.densities.Space(bat.as_density(dist.Normal(0, 1)), bat.PriorToGaussian()).value
-    assert [_sizing.default_ess(target, n) for n in (10, 200, 3000)] == [10_000, 10_000, 700]
+    assert [sizing.default_ess(target, n) for n in (10, 200, 3000)] == [10_000, 10_000, 700]
 
 
 def test_the_display_estimates_the_whole_run(monkeypatch):

@@ -65,6 +65,11 @@ class Space(Coordinates):
         return self.differentiate(self.logdensity, "value")
 
     @property
+    def has_flat_prior(self) -> bool:
+        """Whether the prior is improper, so that there is no evidence."""
+        return self.model.levels is not None and not self.has_prior
+
+    @property
     def calls_host(self) -> bool:
         return self.value.graph.calls_host
 

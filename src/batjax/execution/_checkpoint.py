@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from batjax.errors import FileFormatError
-from batjax.execution._identity import ModelIdentity, changed_setting, settings_of
+from batjax.execution._identity import ModelIdentity, build, changed_setting, settings_of
 from batjax.execution._journal import Journal
 
 
@@ -64,8 +64,8 @@ class Checkpoint:
                     reason = changed_setting(stored, identity)
                 if reason:
                     raise self.refuse(reason)
-            elif not self._vouched and any(k.endswith("/identity") for k in self._journal):
-                raise self.refuse("it was written for another verb or another kind of target")
+            elif reason := self._other_stage(identity):
+                raise self.refuse(reason)
             else:
                 described = (
                     identity.describe() if isinstance(identity, ModelIdentity) else dict(identity)
@@ -77,6 +77,16 @@ class Checkpoint:
                 self.save(key, described)
             self._vouched.add(name)
         return Section(self, name)
+
+    def _other_stage(self, identity: ModelIdentity | Mapping[str, Any]) -> str | None:
+        """Why a file that began with another stage is not this run's. Releases differ in that."""
+        first = next((key for key in self._journal if key.endswith("/identity")), None)
+        if self._vouched or first is None:
+            return None
+        stored = self._journal.get(first)
+        if isinstance(identity, ModelIdentity) and stored.get("versions", build()) != build():
+            return identity.difference(stored, in_outline=True)
+        return "it was written for another verb or another kind of target"
 
     def load(self, key: str) -> Any:
         return self._journal.get(key)
@@ -114,6 +124,10 @@ class Section:
 
     def within(self, *names: object) -> "Section":
         return Section(self._checkpoint, self._prefix + "/".join(map(str, names)))
+
+    def of_this_build(self) -> "Section":
+        """For records that only the very code which wrote them can go on from."""
+        return self.within(build()) if self else self
 
     def get(self, key: object) -> Any:
         return self._checkpoint and self._checkpoint.load(f"{self._prefix}{key}")

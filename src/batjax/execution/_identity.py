@@ -123,7 +123,8 @@ class ModelIdentity:
         chosen = np.argsort(~np.isfinite(values), kind="stable")[:_PROBES]
         return self._outline() | {"points": z[chosen], "values": values[chosen]}
 
-    def difference(self, stored: Mapping[str, Any]) -> str | None:
+    def difference(self, stored: Mapping[str, Any], *, in_outline: bool = False) -> str | None:
+        """`in_outline` leaves out the values, which another stage takes of another function."""
         present = self._outline()
         for name in ("parameters", "ndim", "precision"):
             if stored[name] != present[name]:
@@ -136,11 +137,9 @@ class ModelIdentity:
         # Another version of XLA rounds a part in single precision differently.
         coarsest = float_dtype() if same_build else self._space.value.graph.coarsest_float
         tolerance = np.finfo(coarsest).eps ** 0.7
-        if not (
-            same
-            and np.allclose(
-                self._values(stored["points"]), stored["values"], tolerance, tolerance, True
-            )
-        ):
+        if same and not in_outline:
+            values = self._values(stored["points"])
+            same = np.allclose(values, stored["values"], tolerance, tolerance, True)
+        if not same:
             return "its likelihood, prior or data differ from those of this run"
         return None

@@ -76,6 +76,11 @@ class Workers:
         finally:
             self._busy = False
 
+    def on_threads(self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]) -> list[T]:
+        """`map` for tasks too brief to be sent to an executor. The first runs on this thread."""
+        others = [self.in_background(function, shared, task) for task in tasks[1:]]
+        return [function(shared, tasks[0]), *(job.result() for job in others)]
+
     def _on_executor(
         self, function: Callable[..., T], shared: Any, tasks: Sequence[Any]
     ) -> list[T]:

@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from batjax.densities import PriorToGaussian
+from batjax.densities import Model, PriorToGaussian
 from batjax.errors import ConvergenceError
 from batjax.execution import Context, Run
-from batjax.integration import _draws
-from batjax.integration._draws import Draws, mean_of_blocks
-from batjax.integration._mixture import fit_mixture
-from batjax.integration._sampled import drawn_here, pass_on_doubts, require_algorithm, with_samples
+from batjax.exploration import Guide
+from batjax.exploration.budget import Budget
+from batjax.exploration.estimates import Bridge, batch_sums
+from batjax.exploration.mixture import fitted_proposal
+from batjax.exploration.shape import log_density
+from batjax.exploration.stepping import proposed
+from batjax.integration import _draws, _sampled
+from batjax.integration._draws import mean_of_blocks
 from batjax.numerics import weighted
 from batjax.protocols import Sampler
 from batjax.samples import Evidence, Given, Result, Target
-from batjax.sampling import Integrand
+from batjax.sampling import Integrand, default_budget
 from batjax.validation import require_count
 
 _MOST_ROWS = 60_000
@@ -27,9 +31,10 @@ _FEWEST_ROWS = 64
 class BridgeSampling:
     """The evidence from samples and their density, in up to 100 dimensions and more.
 
-    Half of the samples shape a Student-t mixture of up to `ncomponents`. The other half and
+    Half of the samples shape a heavy-tailed mixture of up to `ncomponents`. The other half and
     `nsamples` draws from the mixture give the estimate; `nsamples` defaults by the cost of the
-    density. Heavy tails do no harm, but the samples must have the right weight in every mode.
+    density. After the default sampler, its proposal is the mixture, and all samples count. Heavy
+    tails do no harm, but the samples must have the right weight in every mode.
 
     A density without samples is first sampled by `sampler`. Too little overlap raises a
     `ConvergenceError`, or warns if `strict` is false.
@@ -43,71 +48,85 @@ class BridgeSampling:
     def __post_init__(self) -> None:
         require_count(self, "nsamples", least=100)
         require_count(self, "ncomponents")
-        require_algorithm(self, "sample", "sampler")
+        _sampled.require_algorithm(self, "sample", "sampler")
 
     def integrate(self, target: Target, context: Context) -> Result:
         """The work of `bat_integrate`, which is the way to call it."""
-        _draws.refuse_discrete(self, Given.of(target).space(PriorToGaussian()).discrete)
-        settings, target = with_samples(self, target, context)
-        pass_on_doubts(target, context)
-        integrand = Integrand(Given.of(target).space(PriorToGaussian()), context)
-        if not integrand.space.ndim:
-            return integrand.at_only_point()
+        if self.sampler:
+            _draws.refuse_discrete(self, Model(target.density).reference.discrete)
+        settings, target = _sampled.with_samples(self, target, context)
+        _sampled.pass_on_doubts(target, context)
+        explored, budget = _sampled.explored_of(target), Budget()
+        guide = None
+        if explored and explored.held.size:
+            guide = Guide.recalled(explored, target.density, Run.of(context), budget)
+        if guide:
+            count = self.nsamples or default_budget(guide.space.value) // 100
+            evidence, info = _from_the_run(guide, count), {"evaluations": budget.spent}
+            components = len(guide.explored.exploration.modes.of_component)
+        else:
+            integrand = Integrand(Given.of(target).space(PriorToGaussian()), context)
+            if not integrand.space.ndim:
+                return integrand.at_only_point()
+            count = self.nsamples or integrand.default_budget // 100
+            evidence, components = self._from_samples(target, integrand, count, Run.of(context))
+            info = integrand.finish()
+        if not evidence.log_error <= _LARGEST_ERROR:
+            context.report(
+                "The samples and the mixture fitted to them overlap too little for a bridge: the "
+                f"error of log Z is {evidence.log_error:.2g} or more. Draw more samples.",
+                fatal=self.strict,
+            )
+        info["evaluations"] += _sampled.spent_on(self, settings, target)
+        return Result(
+            evidence,
+            replace(settings, nsamples=count),
+            info={"components": components, **info},
+            samples=_sampled.drawn_here(self, settings, target),
+        )
+
+    @np.errstate(all="ignore")
+    def _from_samples(
+        self, target: Target, integrand: Integrand, count: int, run: Run
+    ) -> tuple[Evidence, int]:
+        """The error is that of Frühwirth-Schnatter (2004), with the samples' part from blocks."""
+        _draws.refuse_discrete(self, integrand.space.discrete)
         if len(target.samples) < _FEWEST_ROWS:
             raise ConvergenceError(
                 f"BridgeSampling needs at least {_FEWEST_ROWS} samples, got {len(target.samples)}."
             )
-        stream = Run.of(context).stream.at("bridge")
         samples = _draws.at_most(_MOST_ROWS, target.samples)
         train, test = _draws.transformed_draws(samples, integrand).halves()
         integrand.excuse_far_from(train.z)
-        mixture = fit_mixture(train, stream.at("fit"), self.ncomponents)
-        count = self.nsamples or integrand.default_budget // 100
-        z = mixture.draw(count, stream.at("draws"))
-        posterior = test._replace(logp=test.logp - mixture.logpdf(test.z))
-        evidence = _bridge(posterior, integrand(z) - mixture.logpdf(z))
-        if not evidence.log_error <= _LARGEST_ERROR:
-            context.report(
-                "The samples and the mixture fitted to them overlap too little for a bridge: the "
-                f"error of log Z is {evidence.log_error:.2g} or more. Draw more samples, or use "
-                "NestedSampling().",
-                fatal=self.strict,
-            )
-        return Result(
-            evidence,
-            replace(settings, nsamples=count),
-            info={"components": len(mixture.components), **integrand.finish()},
-            samples=drawn_here(self, settings, target),
+        # Slow changes between modes limit the effective size, but shapes are known better.
+        size, ndim = (
+            np.sqrt(train.effective_size() * weighted.kish_size(train.weight)),
+            train.z.shape[1],
         )
+        if size < ndim + 1 or not np.ptp(train.z, axis=0).all():
+            raise ConvergenceError(
+                f"The samples are worth about {2 * size:.0f} independent ones, too few to learn the "
+                f"shape of a posterior in {ndim} dimensions. Draw more."
+            )
+        worth = train.weight * size / train.weight.sum()
+        proposal = fitted_proposal(integrand.space, train.z, worth, self.ncomponents)
+        offers = proposed(proposal, count, run.stream.at("bridge"))
+        inside = offers.logq > -np.inf
+        offers.logp[inside] = integrand(offers.z[inside])
+        drawn, held = offers.all_log_weights, test.logp - log_density(proposal, test.z).logq
+        bridge = Bridge.between(drawn, held, test.weight, test.effective_size() / len(drawn))
+        sums = (
+            np.bincount(test.blocks(), x) for x in (test.weight * bridge.at_samples, test.weight)
+        )
+        mean, error = mean_of_blocks(*sums)
+        return bridge.evidence(np.divide(error, mean)), len(proposal.share) - 1
 
 
-def _logistic(x: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0, -x))
-
-
-def _bridge(posterior: Draws, proposal: np.ndarray) -> Evidence:
-    """The optimal bridge, from log(density / mixture) at the samples and at the mixture's draws.
-
-    The error is that of Frühwirth-Schnatter (2004), with the samples' part taken from blocks.
-    """
-    ratio, weight = posterior.logp, posterior.weight
-    log_odds = np.log(posterior.effective_size() / len(proposal))
-
-    def terms(log_z: float) -> tuple[np.ndarray, np.ndarray]:
-        at_draws = _logistic(proposal - log_z + log_odds) * np.exp(-log_odds)
-        return at_draws, _logistic(log_z - ratio - log_odds)
-
-    # The two means are equal at the evidence; one falls with log Z and the other rises.
-    centre = float(np.median(ratio))
-    low, high = centre - 200, centre + 200
-    for _ in range(44):
-        log_z = (low + high) / 2
-        at_draws, at_samples = terms(log_z)
-        above = at_draws.mean() > weighted.mean(at_samples, weight)
-        low, high = (log_z, high) if above else (low, log_z)
-    blocks = posterior.blocks()
-    mean, error = mean_of_blocks(*(np.bincount(blocks, x) for x in (weight * at_samples, weight)))
-    if not (mean > 0 and at_draws.any()):
-        return Evidence(log_z, np.inf)
-    draws_error = np.std(at_draws / at_draws.mean()) / np.sqrt(len(proposal))
-    return Evidence(log_z, np.hypot(error / mean, draws_error))
+def _from_the_run(guide: Guide, count: int) -> Evidence:
+    """The draws are fresh, so that they owe nothing to the chains."""
+    explored, drawn = guide.explored, guide.offers(0, count).all_log_weights
+    assert explored.exploration.mixing
+    held = explored.exploration.mixing.level + explored.held.astype(float)
+    bridge = Bridge.between(drawn, held, 1.0, min(explored.ess, held.size) / len(drawn))
+    sums = batch_sums(bridge.at_samples - bridge.at_samples.mean()) / bridge.at_samples.sum()
+    return bridge.evidence(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)))

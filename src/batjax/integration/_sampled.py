@@ -1,24 +1,17 @@
 """Getting samples for an integrator that was given a density alone."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from batjax.densities import Model, PriorToGaussian, Space, far_from_unit
+from batjax.densities import Model
 from batjax.errors import ConvergenceError
 from batjax.execution import Context, Run
+from batjax.exploration import Explored
 from batjax.samples import Given, Result, SampleTable, Target
-from batjax.sampling import IIDSampling, MCMCSampling, NestedSampling, TemperedSMC, evaluate_batch
-from batjax.sampling.mcmc import MULTIMODAL_REMEDY
-from batjax.sampling.populations import LikelihoodSpace
-from batjax.staging import float_dtype
+from batjax.sampling import IIDSampling, MCMCSampling, TemperedSMC
 
-_MOST_DIMENSIONS, _MOST_EXPLORED_DIMENSIONS = 50, 30
-# SMC takes a number of evaluations that grows as the dimension to the power 1.5. This bounds
-# that power times the operations of one evaluation.
-_EXPLORING_WORK = 2e6
+# Of an integrator's `maxevals`, the share that its default sampler may take.
+_SAMPLER_SHARE = 0.7
 
 
 def on_trial(context: Context, *position: int | str) -> Run:
@@ -45,13 +38,16 @@ def require_algorithm(settings: Any, method: str, *names: str) -> None:
             )
 
 
-def may_miss_modes(messages: Iterable[str]) -> bool:
-    """Whether MCMC said that its chains disagree, or that most of them stuck in lesser modes."""
-    return any(MULTIMODAL_REMEDY in message for message in messages)
+def explored_of(target: Target) -> Explored | None:
+    return SampleTable.of(target.samples).origin.explored
 
 
 def has_doubtful_modes(target: Target) -> bool:
-    return may_miss_modes(SampleTable.of(target.samples).origin.warnings)
+    if explored := explored_of(target):
+        return explored.exploration.doubts_modes()
+    # Of a run that was read from a file, only the diagnostics are left.
+    earlier = Given.of(target).earlier
+    return earlier is not None and earlier.info.get("converged") is False
 
 
 def pass_on_doubts(target: Target, context: Context) -> None:
@@ -59,72 +55,54 @@ def pass_on_doubts(target: Target, context: Context) -> None:
     if has_doubtful_modes(target):
         context.report(
             "The run that gave these samples doubted that it had found and weighed all modes, so "
-            "this evidence may be off by more than its error. Use NestedSampling()."
+            "this evidence may be off by more than its error. See that run's warnings."
         )
 
 
-def explorer(target: Target) -> TemperedSMC | None:
-    """A search of the whole prior for modes, if one takes no more than several seconds."""
-    space = LikelihoodSpace(target.density)
-    if far_from_unit(Model(target.density).reference.centre).any():
-        return None
-    work = space.value.cost * space.ndim**1.5
-    if space.ndim > _MOST_EXPLORED_DIMENSIONS or work > 4 * _EXPLORING_WORK:
-        return None
-    nsamples = 2000 if work < _EXPLORING_WORK else 500
-    return TemperedSMC(nsamples=nsamples, nsweeps=2, maxevals=10**8)
-
-
-def suits_populations(target: Target) -> bool:
-    """Whether nested sampling and SMC are worth trying once all else has failed."""
-    return Model(target.density).reference.normal_layout.size <= _MOST_DIMENSIONS
-
-
-def _default_samplers(target: Target, explore: bool) -> Iterator[Any]:
+def _default_sampler(settings: Any, target: Target, trial: Run) -> Any:
     if not Model(target.density).has_likelihood:
-        yield IIDSampling()
-        return
-    if first := explore and explorer(target):
-        yield first
-    yield MCMCSampling()
-    if suits_populations(target):
-        yield NestedSampling()
-
-
-def _compile_ahead(space: Space) -> None:
-    centre = space.from_standard_normal(np.zeros((1, space.ndim))).astype(float_dtype())
-    evaluate_batch(space, centre)
-    space.coordinates(space.points(centre)[0])
-
-
-def compile_ahead(target: Target, context: Context) -> None:
-    """Compile what an integrator will need while a sampler runs. Errors surface again then."""
-    Run.of(context).workers.in_background(_compile_ahead, Space(target.density, PriorToGaussian()))
+        return IIDSampling()
+    # Earlier releases began with SMC, and their checkpoints go on with it.
+    if first_draws := trial.peek("batches-0").get(1):
+        size = sum(batch.shape[1] for batch in first_draws["results"])
+        return TemperedSMC(nsamples=size, nsweeps=2, maxevals=10**8)
+    if cap := getattr(settings, "maxevals", None):
+        # The samples only guide the draws, so the least that passes its checks will do.
+        return MCMCSampling(
+            maxevals=int(_SAMPLER_SHARE * cap), target_ess=min(max(cap / 200, 110), 2000)
+        )
+    return MCMCSampling()
 
 
 def with_samples(
-    settings: Any, target: Target, context: Context, *, explore: bool = False
+    settings: Any, target: Target, context: Context, *, as_guide: bool = False
 ) -> tuple[Any, Target]:
     """The settings with their `sampler` resolved, and a target that has samples.
 
-    By default they come from the first sampler that has no doubts about them.
+    If they serve only `as_guide`, the default sampler's failures are warnings, but for those
+    about its modes.
     """
     if target.has_samples:
         return settings, target
-    compile_ahead(target, context)
-    for sampler in [settings.sampler] if settings.sampler else _default_samplers(target, explore):
-        trial = on_trial(context, "sampler")
-        run = sampler.sample(target, trial.as_context())
-        if not (trial.failures or may_miss_modes(trial.warnings)):
-            break
-    adopt(trial, context, strict=settings.strict)
-    if settings.strict and trial.failures:
-        raise ConvergenceError("\n".join(trial.failures))
+    trial = on_trial(context, "sampler")
+    sampler = settings.sampler or _default_sampler(settings, target, trial)
+    run = sampler.sample(target, trial.as_context())
     sampler = run.algorithm or sampler
-    sampled = Target(Result(run.result, sampler, info=run.info, density=Given.of(target).source))
+    run = Result(run.result, sampler, info=run.info, density=Given.of(target).source)
+    sampled = Target(run)
+    is_guided = as_guide and not settings.sampler
+    adopt(trial, context, strict=settings.strict and (not is_guided or has_doubtful_modes(sampled)))
+    if settings.strict and trial.failures and not is_guided:
+        raise ConvergenceError("\n".join(trial.failures), run)
     return replace(settings, sampler=sampler), sampled
 
 
 def drawn_here(given: Any, resolved: Any, target: Target) -> Any:
     """The samples that `with_samples` drew, for the result to carry along; else None."""
     return None if resolved is given else target.samples
+
+
+def spent_on(given: Any, resolved: Any, target: Target) -> int:
+    """The evaluations that `with_samples` took."""
+    earlier = Given.of(target).earlier
+    return 0 if resolved is given or earlier is None else earlier.info.get("evaluations", 0)

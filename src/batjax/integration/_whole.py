@@ -14,7 +14,7 @@ import numpy as np
 
 from batjax.densities import AbstractDensity
 from batjax.execution import Status, Stretch
-from batjax.integration._weights import HEAVIEST_TAIL, agree, tail_length
+from batjax.exploration.estimates import HEAVIEST_TAIL, agree, tail_length
 from batjax.numerics.dispatch import Array
 from batjax.samples import Evidence, Result
 from batjax.sampling import LearnedProposal, MCMCInit, MCMCSampling, default_budget
@@ -135,7 +135,11 @@ class WholeEvidence:
         value, error, check, check_error, pareto_k, count = outputs[-1].numbers.tolist()
         run = self.sampling.result([output.chains for output in outputs])
         components = self.sampling.program.schedule.components + 1
-        info = {"pareto_k": pareto_k, "components": components, "evaluations": int(count)}
+        info = {
+            "pareto_k": pareto_k,
+            "components": components,
+            "evaluations": int(count) + run.info["evaluations"],
+        }
         info |= {"check": Evidence(check, check_error)} if self.is_checked else {}
         return Result(Evidence(value, error), self.algorithm, info=info, samples=run.result)
 

@@ -114,7 +114,7 @@ def write(path: Path, result: Result) -> None:
     # headers that hold types and shapes have checksums.
     with h5py.File(path, "w", libver=("v108", "v108"), track_order=True, locking=False) as file:
         if samples is not None:
-            attributes["samples"] = codec.dumps(vars(SampleTable.of(samples).origin))
+            attributes["samples"] = codec.dumps(SampleTable.of(samples).origin.stored())
             # BAT.jl knows samples by these members, in this order.
             for name in ("v", "logd", "weight", "info"):
                 _write_columns(file, name, getattr(samples, name))
@@ -189,7 +189,7 @@ def _read_samples(path: Path, group: Any) -> DensitySampleVector:
     samples = DensitySampleVector(v, columns["logd"][""], columns["weight"][""], info)
     if "samples" in group.attrs and "batjax_format" in group.attrs:
         stored = codec.loads(group.attrs["samples"])
-        origin = Origin(**{key: stored[key] for key in vars(Origin()) if key in stored})
+        origin = Origin(**{key: stored[key] for key in Origin().stored() if key in stored})
         samples = with_origin(samples, origin)
     return samples
 

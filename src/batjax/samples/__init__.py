@@ -37,6 +37,7 @@ from batjax.samples._likelihoods import events_of as events_of
 from batjax.samples._marginal import BinnedModeEstimator, SampleMedianEstimator
 from batjax.samples._marginal import marginal_modes as marginal_modes
 from batjax.samples._marginal import marginal_of as marginal_of
+from batjax.samples._mode import Mode as Mode
 from batjax.samples._paper import Fits as Fits
 from batjax.samples._paper import labels_among as labels_among
 from batjax.samples._paper import parameter_table

@@ -16,7 +16,7 @@ from batjax.samples._parameter import ParameterSummary
 
 Table = list[list[str]]
 
-_MOST_IN_COVARIANCE = 10
+_MOST_IN_COVARIANCE, _MOST_MODES, _MOST_IN_MODES = 10, 16, 6
 _UNKNOWN = "-"
 _TEX_WORDS = {
     "\\": "textbackslash",
@@ -53,6 +53,8 @@ class Figures:
     seed: int | None
     warnings: tuple[str, ...]
     periodic: Mapping[str, Interval]
+    # For each separate mode of the run: its mass, the error of that, and its point by label.
+    modes: Sequence[tuple[float, float, Mapping[str, float]]] = ()
 
 
 def is_plain(first: int, last: int) -> bool:
@@ -146,6 +148,31 @@ def _covariance(summary: Figures) -> Table:
     return table
 
 
+def _modes(summary: Figures) -> Table:
+    """With the parameters that tell them apart best."""
+    if len(summary.modes) < 2:
+        return []
+    shown, rows = summary.modes[:_MOST_MODES], summary.parameters
+    spreads = {
+        label: np.ptp([point[label] for _, _, point in shown]) / rows[label].std
+        for label in shown[0][2]
+        if label in rows and rows[label].std > 0
+    }
+    telling = sorted(spreads, key=lambda label: -spreads[label])[:_MOST_IN_MODES]
+    labels = [label for label in rows if label in telling]
+    table = [["mode", "mass", "MC error", *map(printable, labels)]]
+    for rank, (mass, error, point) in enumerate(shown, 1):
+        cells = (f"{point[label]:.5g}" for label in labels)
+        table.append([str(rank), rounded(mass, error), rounded(error, error), *cells])
+    if rest := [mass for mass, _, _ in summary.modes[_MOST_MODES:]]:
+        table.append([f"{len(rest)} more", f"{sum(rest):.2g}", *[""] * (1 + len(labels))])
+    return table
+
+
+def _tables(summary: Figures) -> tuple[Table, ...]:
+    return _parameters(summary), _modes(summary), _covariance(summary)
+
+
 def _title(summary: Figures) -> str:
     chains = f" in {summary.nchains} chain{'s' * (summary.nchains != 1)}" if summary.nchains else ""
     source = "" if summary.algorithm is None else f" from {describe(summary.algorithm)}"
@@ -192,11 +219,11 @@ def html_page(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
 
 
 def as_text(summary: Figures) -> str:
-    return text_page(_title(summary), (_parameters(summary), _covariance(summary)), _notes(summary))
+    return text_page(_title(summary), _tables(summary), _notes(summary))
 
 
 def as_html(summary: Figures) -> str:
-    return html_page(_title(summary), (_parameters(summary), _covariance(summary)), _notes(summary))
+    return html_page(_title(summary), _tables(summary), _notes(summary))
 
 
 def tex_text(text: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from batjax.densities import UNNAMED, Point, unknown_name
+from batjax.densities import UNNAMED, Layout, Point, unknown_name
 from batjax.errors import ModelError
 from batjax.samples import _printing
 from batjax.samples._intervals import check_level
@@ -27,6 +27,7 @@ class Summary(_printing.Figures):
 
     `cov` is in the order of `labels`. `periodic` has the range of each circular parameter.
     `nsamples`, `nchains`, `algorithm`, `seed` and `warnings` tell how the samples came about.
+    `modes` has the mass, its error and the point of each separate mode that the run found.
     """
 
     @property
@@ -80,6 +81,16 @@ def global_mode(samples: SampleTable, mode: Point | Answer | None) -> dict[str, 
         np.broadcast_to(mode.get(name, np.nan), shape)
         for name, shape in zip(layout.names, layout.shapes, strict=True)
     )
+    return dict(zip(layout.labels, layout.flatten(point).tolist(), strict=True))
+
+
+def _by_label(point: Point) -> dict[str, float]:
+    shapes = (
+        {name: np.shape(x) for name, x in point.items()}
+        if isinstance(point, Mapping)
+        else np.shape(point)
+    )
+    layout = Layout.of(shapes)
     return dict(zip(layout.labels, layout.flatten(point).tolist(), strict=True))
 
 
@@ -138,4 +149,5 @@ def summarize(
         origin.seed,
         warnings,
         {name: ends for name, ends in origin.periodic.items() if name in shown},
+        [(mode.mass, mode.mass_error, _by_label(mode.point)) for mode in origin.modes],
     )

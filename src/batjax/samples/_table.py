@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from batjax.densities import UNNAMED, Layout, Point, VarShape, unknown_name
 from batjax.errors import ModelError
 from batjax.numerics import weighted
+from batjax.samples._mode import Mode
 
 
 @runtime_checkable
@@ -33,6 +34,13 @@ class Origin:
     periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # Entries that are functions of the others, and so no dimensions of `logd`.
     derived: tuple[str, ...] = ()
+    # The separate modes that the run found.
+    modes: tuple[Mode, ...] = ()
+    # What the run has learnt of the density, for the next verb. Files do not keep it.
+    explored: Any = field(default=None, compare=False, repr=False)
+
+    def stored(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "explored"}
 
     @property
     def is_exact(self) -> bool:

@@ -4,6 +4,15 @@ Users get the algorithms in `__all__`. The integrators also use `Integrand`, whi
 density in batches.
 """
 
+from batjax.exploration.burnin import MCMCBurnin
+from batjax.exploration.kernels import (
+    MALA,
+    HamiltonianMC,
+    LearnedProposal,
+    LockstepHMC,
+    MetropolisHastings,
+)
+from batjax.exploration.starts import MCMCInit
 from batjax.sampling._integrand import Integrand as Integrand
 from batjax.sampling._integrand import NowhereError as NowhereError
 from batjax.sampling._integrand import default_budget as default_budget
@@ -16,15 +25,7 @@ from batjax.sampling.direct import (
     RandResampling,
     SobolSampler,
 )
-from batjax.sampling.mcmc import MCMCBurnin, MCMCSampling
-from batjax.sampling.mcmc.kernels import (
-    MALA,
-    HamiltonianMC,
-    LearnedProposal,
-    LockstepHMC,
-    MetropolisHastings,
-)
-from batjax.sampling.mcmc.starts import MCMCInit
+from batjax.sampling.mcmc import MCMCSampling
 from batjax.sampling.populations import NestedSampling, TemperedSMC
 
 __all__ = [

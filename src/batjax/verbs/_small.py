@@ -10,6 +10,7 @@ from batjax.densities import (
     original_exceptions,
 )
 from batjax.errors import warn
+from batjax.exploration.starts import find_starts
 from batjax.numerics import Seed, Stream, record_seed
 from batjax.numerics.weighted import rows_at
 from batjax.samples import (
@@ -31,7 +32,6 @@ from batjax.samples import (
     stands_still,
 )
 from batjax.sampling import MCMCInit
-from batjax.sampling.mcmc.starts import find_starts
 from batjax.staging import usable_jax
 from batjax.verbs._defaults import default_algorithm
 from batjax.verbs._main import bat_sample

@@ -12,7 +12,13 @@ from batjax.errors import ConvergenceError, ModelError
 from batjax.execution import Context, Run
 from batjax.integration import _draws
 from batjax.integration._draws import BLOCKS, Draws, mean_of_blocks
-from batjax.integration._sampled import drawn_here, pass_on_doubts, require_algorithm, with_samples
+from batjax.integration._sampled import (
+    drawn_here,
+    pass_on_doubts,
+    require_algorithm,
+    spent_on,
+    with_samples,
+)
 from batjax.integration.ahmi import _fences
 from batjax.integration.ahmi._fences import Outline, Region
 from batjax.integration.ahmi._rectangles import grow_rectangles
@@ -94,6 +100,7 @@ class AHMIntegration:
             context.report(doubt, fatal=self.strict)
         info = {"regions": sum(half.kept for half in halves)}
         info |= integrand.finish() if integrand else {"evaluations": 0}
+        info["evaluations"] += spent_on(self, settings, target)
         return Result(evidence, settings, info=info, samples=drawn_here(self, settings, target))
 
     def _estimate(

@@ -7,7 +7,6 @@ import numpy as np
 
 from batjax.execution import Context, Run
 from batjax.integration import _weights
-from batjax.integration._mixture import log_sum_exp
 from batjax.integration.cubature import _grids
 from batjax.integration.cubature._cube import CubeIntegration
 from batjax.numerics import Stream, weighted
@@ -58,7 +57,9 @@ class VEGASIntegration(CubeIntegration):
             edges, iterations = _grids.refined(edges, *pooled), iterations + 1
             if log_weight.max() > -np.inf:
                 size = weighted.kish_size(np.exp(log_weight - log_weight.max()))
-                neglect = float(log_sum_exp(2 * scanned) - log_sum_exp(2 * log_weight))
+                neglect = float(
+                    np.logaddexp.reduce(2 * scanned) - np.logaddexp.reduce(2 * log_weight)
+                )
                 idle = idle + 1 if batch / 200 < size < 1.1 * best and neglect < 1 else 0
                 best = max(best, size)
         estimate = _weights.average_until(
@@ -69,7 +70,8 @@ class VEGASIntegration(CubeIntegration):
             context,
         )
         if not estimate.is_sound:
-            context.report(_weights.heavy_tail_message(self, estimate), fatal=self.strict)
+            message = _weights.heavy_tail_message(self, estimate, "the default of bat_integrate")
+            context.report(message, fatal=self.strict)
         elif neglect > _GRAVE_NEGLECT:
             context.report(
                 "VEGASIntegration has seen a peak that its grid rarely reaches, so its error is "

@@ -1,133 +1,142 @@
-"""The one MCMC driver: starts, burn-in and sampling, for any kernel."""
+"""The one MCMC driver, for any kernel: explore, freeze, sample."""
 
 import hashlib
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from batjax.densities import Space, evaluate_rows, infinity_error
 from batjax.execution import ModelIdentity, Run, Section, build, settings_of, stamp
-from batjax.samples import DensitySampleVector
-from batjax.sampling.mcmc import _findings, _sizing
-from batjax.sampling.mcmc._findings import Finding
-from batjax.sampling.mcmc._limits import softening
-from batjax.sampling.mcmc._settings import Settings, starts_of
-from batjax.sampling.mcmc.burnin import (
-    Burnin,
-    BurninState,
-    Learner,
-    chains_from,
-    first_state,
+from batjax.exploration import (
+    Brief,
+    Exploration,
+    Explorer,
+    Objection,
+    Summary,
+    Tools,
+    is_searched,
+    sizing,
 )
-from batjax.sampling.mcmc.kernels import DIVERGENCES_TOLERATED, Fault, LearnedProposal, Rules
+from batjax.exploration.budget import Budget, LimitError
+from batjax.exploration.kernels import Fault, LearnedProposal, Rules
+from batjax.exploration.shape import MOST_DIMENSIONS, AdjustableSpace, adjustable
+from batjax.exploration.stepping import Chains, Engine, Request, Rounds, Stepper, chains_from
+from batjax.sampling.mcmc._findings import divergence_doubt
+from batjax.sampling.mcmc._outcome import Outcome, outcome_of, unexplored
+from batjax.sampling.mcmc._settings import Settings, starts_of
 from batjax.sampling.mcmc.production import Goal, Production, as_block, claim_folder
 from batjax.sampling.mcmc.saving import (
     Plan,
     SavedRun,
     Standing,
-    Summary,
     migrate_format_1,
     plan_in,
     plan_of_format_1,
 )
-from batjax.sampling.mcmc.starts import Launcher
-from batjax.sampling.mcmc.stepping import Chains, Engine, Request, Rounds, Stepper
-from batjax.sampling.shape import MOST_DIMENSIONS, AdjustableSpace, adjustable
 
-# Burn-in cycles that locate a circular parameter, before its seam is turned away from there.
-_SCOUTING_CYCLES = 4
-# Up to this share of the run, divergences send the chains back to burn-in. Later they only
-# shorten the steps: down to this part of the tuned ones.
-_EARLY, _SOFTEST = 0.35, 0.2
-
-
-class Outcome(NamedTuple):
-    samples: DensitySampleVector
-    info: dict[str, Any]
-    findings: list[Finding]
-    # Whether a clock ended the sampling, and whether it holds samples of an earlier release.
-    timed_out: bool
-    inherited: bool
+# After so many, whatever sampling shows is a doubt about the result.
+_MOST_RESTARTS = 3
+# A run whose burn-in failed takes so many steps, which are enough to look at.
+_GLIMPSE = 300
 
 
 class Driver:
     """Runs the `plan` for `settings`, whose goal is resolved, on `space`."""
 
-    def __init__(self, settings: Settings, plan: Plan, space: Space, run: Run) -> None:
-        self._settings, self._plan, self._run, self._rules = (
-            settings,
-            plan,
-            run,
-            Rules.of(plan.kernel),
-        )
-        self._test = _sizing.suitable_test(settings.convergence, space.ndim)
+    def __init__(
+        self, settings: Settings, plan: Plan, space: Space, run: Run, budget: Budget
+    ) -> None:
+        self._settings, self._plan, self._run, self._budget = settings, plan, run, budget
+        self._rules, self._learns = Rules.of(plan.kernel), isinstance(plan.kernel, LearnedProposal)
+        self._test = sizing.suitable_test(settings.convergence, space.ndim)
         self._plain, self._progress = Space(space.density, space.trafo), run.as_context().progress
         target = Engine(self._rules, space).target
-        self._width = (
-            _sizing.group_width(self._rules, target, plan.nchains) * target.ndevices,
-            target.ndevices,
-        )
-        self._nstarts = max(
-            plan.nchains, starts_of(settings).nstarts or _sizing.default_nstarts(target)
-        )
+        # A proposal must not depend on the number of chains, which may follow from it.
+        count = plan.nchains
+        if self._learns:
+            count = sizing.default_nchains(self._rules, target, self._planned_ess, learning=True)
+        self._nstarts = max(count, starts_of(settings).nstarts or sizing.default_nstarts(target))
+        self._width = sizing.group_width(self._rules, target, count) * target.ndevices
         self._use(space)
-        self._saved = self._kept_from = SavedRun(Section(), 0)
+        self._saved = SavedRun(Section(), 0)
         self._storage: Path | None = None
         self._standing = Standing(Summary(), [], [], "", None)
-        # What the tuning of earlier releases took.
-        self._earlier = Summary()
+        self._explorer: Explorer | None = None
+
+    @property
+    def _planned_ess(self) -> float:
+        return getattr(self._plan.kernel, "planned_ess", None) or 0.0
 
     def _use(self, space: Space) -> None:
-        expected = isinstance(self._plan.kernel, LearnedProposal) and space.ndim <= MOST_DIMENSIONS
-        self._engine = Engine(self._rules, space, *self._width)
+        self._engine = Engine(self._rules, space, self._width, space.value.ndevices)
+        expected = self._learns and space.ndim <= MOST_DIMENSIONS
         self._stepper = Stepper(self._engine, self._nstarts, self._run.workers, expected=expected)
 
-    def run(self, deadline: float) -> Outcome:
-        began = time.monotonic()
+    def run(self) -> Outcome:
         self._prepare()
-        # Compilation cannot be cut short, and a limit that it used up would leave no samples.
-        deadline += time.monotonic() - began
-        if self._standing.kept and not self._standing.state:
+        if self._standing.kept and not self._standing.exploration:
             production = self._production(None)
             if production.done:
-                return self._outcome(None, production, timed_out=False)
-        burnin = self._burnin(self._resumed() or self._launched(deadline))
-        limit = min(deadline, time.monotonic() + (self._settings.burnin.max_time or np.inf))
+                return self._outcome(self._plain, production, None)
         while True:
-            self._burn_in(burnin, limit)
-            production = self._production(burnin)
-            timed_out = self._sample(burnin, production, deadline)
-            if burnin.state.done:
-                return self._outcome(burnin.state, production, timed_out=timed_out)
-            limit = deadline
+            try:
+                exploration = self._explored()
+            except LimitError as error:
+                assert self._explorer
+                return unexplored(self._engine, self._explorer.state, error.setting, self._budget)
+            production, limit = self._production(exploration), None
+            try:
+                objection = self._sample(exploration, production)
+            except LimitError as error:
+                objection, limit = None, error.setting
+                if not production.step:
+                    return unexplored(self._engine, exploration, limit, self._budget)
+                production.measure()
+            if not objection:
+                space = self._engine.adjusted(exploration.adjustment)
+                return self._outcome(space, production, limit)
+            causes = [*self._standing.restarts, objection.cause]
+            self._save(exploration, stretch=None, objection=objection, restarts=causes)
+
+    @property
+    def _is_confined(self) -> bool:
+        """Samples that are kept must come from the same modes as those that follow them."""
+        return bool(self._standing.kept) or starts_of(self._settings).points is not None
+
+    def _outcome(self, space: Space, production: Production, limit: str | None) -> Outcome:
+        traits = self._rules.uses_gradient, self._learns and not self._is_confined
+        return outcome_of(space, self._standing, production, limit, self._budget, traits)
 
     def _prepare(self) -> None:
-        run, plan, stepper = self._run, self._plan, self._stepper
-        self._progress("burn-in", 0, note="(compiling)")
-        stepper.compile()
+        run, plan, began = self._run, self._plan, time.monotonic()
+        self._progress("exploring", 0, note="(compiling)")
+        self._stepper.compile()
+        # Compilation cannot be cut short, and a limit that it used up would leave no samples.
+        self._budget.deadline += time.monotonic() - began
         identity = ModelIdentity(self._plain, self._plain_values)
         section = run.journal(identity, "mcmc")
         stored, old = plan_in(section), plan_of_format_1(section)
         self._storage = self._claim_storage(identity, resumed=bool(stored or old))
         if old and not stored:
             migrate_format_1(section, self._plain, plan, run.workers)
-        self._saved = self._kept_from = SavedRun(section, plan.attempt)
+        self._saved = SavedRun(section, plan.attempt)
         self._saved.save_plan(plan)
         if standing := self._saved.standing():
             self._standing = standing
-            if standing.state is None:
+            if exploration := standing.exploration:
+                self._turn(exploration.turns)
+            else:
                 kept = [*standing.kept, *filter(None, [standing.stretch])]
-                self._standing, self._earlier = (
-                    standing._replace(kept=kept, stretch=None),
-                    standing.summary,
-                )
+                self._standing = standing._replace(kept=kept, stretch=None)
+        self._budget.spent = self._standing.summary.evaluations or plan.abandoned
 
     def _plain_values(self, z: np.ndarray) -> Any:
         """From what is compiled already, if that can give them."""
         space = self._engine.space
+        self._budget.checks += len(z)
         if isinstance(space, AdjustableSpace) and not space.starts_plain:
             return evaluate_rows(self._plain.value, z)
         return self._stepper.evaluate(space, z)
@@ -148,240 +157,169 @@ class Driver:
             resumed=resumed,
         )
 
-    def _resumed(self) -> BurninState | None:
-        if self._standing.state and self._standing.turns is not None:
-            self._turn(Space(self._plain.density, self._plain.trafo, self._standing.turns))
-        return self._standing.state
+    def _turn(self, turns: np.ndarray | None) -> None:
+        if turns is not None:
+            space = Space(self._plain.density, self._plain.trafo, turns)
+            has_gradient = self._rules.uses_gradient
+            self._use(adjustable(space, has_gradient=has_gradient) if self._learns else space)
+            self._stepper.compile()
 
-    def _turn(self, space: Space) -> None:
-        if isinstance(self._plan.kernel, LearnedProposal):
-            space = adjustable(space, has_gradient=self._rules.uses_gradient)
-        self._use(space)
-        self._stepper.compile()
+    def _new_explorer(self, epoch: str) -> Explorer:
+        standing, settings = self._standing, self._settings
+        run = self._run.at("exploration", len(standing.kept), len(standing.restarts))
+        tools = Tools(
+            self._stepper, run, self._budget, self._saved.rounds(epoch), self._planned_ess
+        )
+        picky = self._plan.tentative and not standing.kept
+        limits = starts_of(settings), settings.burnin, self._test, self._nstarts
+        self._explorer = Explorer(tools, Brief(*limits, self._learns, picky))
+        return self._explorer
 
-    def _launched(self, deadline: float) -> BurninState:
+    def _explored(self) -> Exploration:
+        standing = self._standing
+        if standing.exploration and standing.stretch:
+            return standing.exploration
+        # A name that no earlier exploration in this file has had.
+        epoch = f"{standing.epoch} {self._saved and build()}"
+        epoch = hashlib.sha256(epoch.encode()).hexdigest()[:12]
+        if standing.exploration and standing.objection:
+            exploration = self._new_explorer(epoch).again(standing.exploration, standing.objection)
+        else:
+            exploration = self._first_exploration(epoch)
+        assert self._explorer
+        if self._explorer.was_late:
+            # Steps under a tuning that the clock chose must not be resumed as if it were good.
+            self._saved = self._saved.for_reading()
+        self._save(exploration, epoch=epoch, stretch=epoch, objection=None)
+        return exploration
+
+    def _first_exploration(self, epoch: str) -> Exploration:
         """From the prior; or from the last points of another release's chains."""
-        init, plain, spent = starts_of(self._settings), self._plain, 0
-        # A name that no earlier tuning in this file has had.
-        epoch = (
-            hashlib.sha256(f"{self._standing.epoch} {build()}".encode()).hexdigest()[:12]
-            if self._saved
-            else ""
-        )
-        points = self._standing.points
-        v = plain.with_constants(points, len(points[0])) if points else None
-
-        def launch(known: np.ndarray | None = None) -> BurninState:
-            launcher = Launcher(self._engine, self._stepper.evaluate, self._run.alert)
-            picky = self._plan.tentative and not self._standing.kept
-            return first_state(
-                launcher.launch(
-                    init, self._nstarts, self._run.stream.at("starts"), known, picky=picky
-                )
-            )
-
-        if plain.has_seams and v is None:
-            scout = Burnin(
-                self._stepper,
-                (self._settings.burnin, self._test),
-                None,
-                self._run.stream.at("scouting"),
-                launch(),
-            )
-            while not scout.state.done and scout.state.cycle < _SCOUTING_CYCLES:
-                scout.advance(self._saved.rounds(f"{epoch}-scouting"))
-                if not scout.replayed and time.monotonic() > deadline:
-                    scout.finish()
+        standing, plain, earlier = self._standing, self._plain, self._standing.summary
+        v = plain.with_constants(points, len(points[0])) if (points := standing.points) else None
+        if plain.has_seams and not (self._learns and is_searched(plain)):
             self._turn(
-                plain.centred_on(self._engine.space.points(scout.state.chains.state.position)[0])
+                plain.centred_on(self._new_explorer(epoch).located() if v is None else v).turns
             )
-            spent = scout.state.evaluations
-        elif plain.has_seams:
-            self._turn(plain.centred_on(v))
-        state = launch(None if v is None else self._engine.space.coordinates(v))
-        earlier = self._earlier
-        state.evaluations += spent + earlier.evaluations
-        state.steps, state.replaced = earlier.steps, state.replaced + earlier.replaced
-        self._standing = self._standing._replace(epoch=epoch, turns=self._engine.space.turns)
-        self._note(state)
-        return state
-
-    def _burnin(self, state: BurninState) -> Burnin:
-        kernel, learner = self._plan.kernel, None
-        if isinstance(kernel, LearnedProposal):
-            assert kernel.planned_ess
-            learner = Learner(self._stepper, kernel.planned_ess, self._run)
-        stream = self._run.stream.at("burn-in", len(self._standing.kept))
-        return Burnin(self._stepper, (self._settings.burnin, self._test), learner, stream, state)
-
-    def _note(self, state: BurninState) -> None:
-        """Bring the standing up to date with a burn-in that is between two cycles, and save it."""
-        mixing, ndim = state.mixing, self._engine.space.ndim
-        # No kernel does better than this, so the first stretch of samples does not overshoot.
-        each = (
-            0.7 * mixing.steps_per_sample
-            if mixing
-            else 3 * ndim
-            if self._rules.counts_repeats
-            else 1.5
+        known = None if v is None else self._engine.space.coordinates(v)
+        found = self._new_explorer(epoch).explore(known, confined=self._is_confined)
+        steps, replaced = (
+            found.summary.steps + earlier.steps,
+            found.summary.replaced + earlier.replaced,
         )
-        summary = Summary(
-            state.evaluations,
-            state.cycle,
-            state.steps,
-            state.replaced,
-            float(np.exp(state.chains.log_step[0])),
-            float(each),
-            1 - 1 / int(mixing.period) if mixing else 0.0,
+        return found._replace(summary=found.summary._replace(steps=steps, replaced=replaced))
+
+    def _save(self, exploration: Exploration, **changes: Any) -> None:
+        summary = exploration.summary._replace(evaluations=self._budget.spent)
+        self._standing = self._standing._replace(
+            summary=summary, exploration=exploration, **changes
         )
-        stretch = f"{self._standing.epoch}-{state.cycle}" if state.done else None
-        self._standing = self._standing._replace(summary=summary, stretch=stretch, state=state)
         if self._saved:
             self._stepper.wait_for("points")
-            points = self._engine.adjusted(state.adjustment).point_map.map(
-                state.chains.state.position
-            )[0]
+            space = self._engine.adjusted(exploration.adjustment)
+            points = space.point_map.map(exploration.chains.state.position)[0]
             self._saved.save_standing(self._standing._replace(points=points))
 
-    def _burn_in(self, burnin: Burnin, deadline: float) -> None:
-        state = burnin.state
-        while not state.done:
-            burnin.advance(self._saved.rounds(self._standing.epoch))
-            self._progress("burn-in", state.steps + burnin.step, note=f"(cycle {state.cycle})")
-            # Saved steps are always taken in, so that each job gets further than the last.
-            late = not state.done and not burnin.replayed and time.monotonic() > deadline
-            if not burnin.step:
-                self._note(state)
-            if late:
-                state.amiss = f"its time was up while {state.amiss or 'tuning was repeated'}"
-                burnin.finish()
-                # Steps under a tuning that the clock chose must not be resumed as if it were good.
-                self._saved = SavedRun(Section(), 0)
-                self._note(state)
+    def _nchains(self, exploration: Exploration | None) -> int:
+        is_grown = exploration and exploration.mixing and exploration.mixing.log_steps is not None
+        if is_grown and self._plan.is_flexible and not self._standing.kept:
+            count = sizing.jumping_nchains(self._stepper.wide_chains, self._planned_ess)
+            if count > self._plan.nchains:
+                self._plan = self._plan._replace(nchains=count)
+                self._saved.save_plan(self._plan)
+        return self._plan.nchains
 
-    def _production(self, burnin: Burnin | None) -> Production:
+    def _production(self, exploration: Exploration | None) -> Production:
         """With the samples of earlier releases already in it."""
-        settings, plan, standing = self._settings, self._plan, self._standing
-        each = standing.summary.steps_per_sample
+        settings, summary = self._settings, self._standing.summary
         goal = Goal(
-            plan.nchains,
+            self._nchains(exploration),
             settings.nsteps,
             settings.target_ess,
             settings.thin,
             self._test,
-            each,
-            standing.summary.independence,
+            summary.steps_per_sample,
+            summary.independence,
             self._storage,
         )
         production = Production(self._plain, goal, self._run.workers)
-        for stretch in standing.kept:
-            for block, _ in self._kept_from.blocks(stretch):
+        for stretch in self._standing.kept:
+            for block, _ in self._saved.blocks(stretch):
                 production.inherit(block)
+                self._budget.spent += int(block.totals.evaluations.sum()) * (not exploration)
         production.settle()
-        if (
-            burnin
-            and burnin.state.amiss
-            and (settings.strict or plan.tentative or not settings.nsteps)
-        ):
-            # No ESS can be promised now, and a short stretch is enough to look at.
-            production.end_at(production.step + burnin.length)
+        failed = exploration and any(doubt.fatal for doubt in exploration.doubts)
+        if failed and (settings.strict or self._plan.tentative or not settings.nsteps):
+            production.end_at(production.step + _GLIMPSE)
         return production
 
-    def _sample(self, burnin: Burnin, production: Production, deadline: float) -> bool:
-        """Whether the time ran out. It may also end by opening `burnin` again."""
-        state, stretch, rules = burnin.state, self._standing.stretch, self._rules
+    def _sample(self, exploration: Exploration, production: Production) -> Objection | None:
+        """Takes steps of one unchanging kernel, to the goal or until it proves to be wrong."""
+        stretch, thin, rules = self._standing.stretch, self._settings.thin, self._rules
         assert stretch
-        chains: Chains = jax.tree.map(lambda x: x[: self._plan.nchains], state.chains)
-        first = production.step + -production.step % self._settings.thin
+        mixing, nchains = exploration.mixing, self._plan.nchains
+        rows = np.arange(nchains) % len(exploration.chains.log_step)
+        chains: Chains = jax.tree.map(lambda x: x[rows], exploration.chains)
+        stream = self._run.stream.at(
+            "sampling", len(self._standing.kept), len(self._standing.restarts)
+        )
+        first = production.step + -production.step % thin
+        repeats = first if rules.counts_repeats and thin == 1 else None
+        keys, space = (
+            stream.words_at(np.arange(nchains)),
+            self._engine.adjusted(exploration.adjustment),
+        )
+        request = Request(
+            chains,
+            keys,
+            exploration.tuning,
+            exploration.adjustment,
+            0,
+            0,
+            thin=thin,
+            first_of_repeats=repeats,
+        )
+        serve = self._stepper.for_sampling(mixing, stream, nchains)
+        rounds = Rounds(self._budget, rules, mixing.substeps if mixing else 1)
         for block, stored in self._saved.blocks(stretch):
             production.absorb(block)
-            chains = chains_from(stored)
+            self._budget.spent += int(block.totals.evaluations.sum())
+            request = request._replace(chains=chains_from(stored))
+            if objection := self._objection(exploration, production):
+                return objection
         production.settle()
-        stream, space = (
-            self._run.stream.at("sampling", state.cycle),
-            self._engine.adjusted(state.adjustment),
-        )
-        serve, rounds = self._stepper.for_sampling(state.mixing, stream), Rounds()
-        keys, tuning = stream.words_at(np.arange(self._plan.nchains)), rules.freeze(state.tuning)
-        repeats = first if rules.counts_repeats and self._settings.thin == 1 else None
-        while True:
-            strictness = 1 if production.done or state.mixing else 2
-            if production.paused and _findings.divergence_finding(
-                production, DIVERGENCES_TOLERATED / strictness
-            ):
-                if self._reopens(burnin, production):
-                    return False
-                softer = chains.log_step + np.log(softening(*production.latest_divergences))
-                if softer[0] > state.chains.log_step[0] + np.log(_SOFTEST):
-                    chains = chains._replace(log_step=softer)
-                elif self._plan.tentative and _findings.divergence_finding(production):
-                    production.measure()
-                    return False
-            if production.done:
-                return False
-            start, shortened = production.step, state.chains.log_step[0] - chains.log_step[0]
-            asked = Request(
-                chains,
-                keys,
-                tuning if state.mixing else rules.stretched(tuning, shortened),
-                state.adjustment,
-                start,
-                production.next_stop,
-                0.0,
-                self._settings.thin,
-                False,
-                repeats,
+        while not production.done:
+            start = production.step
+            taken, segment = rounds.take(
+                serve, request._replace(start=start, stop=production.next_stop)
             )
-            request, segment = rounds.take(serve, asked)
-            chains = segment.chains
+            request = request._replace(chains=segment.chains)
             for chain in np.flatnonzero(segment.totals.faults[:, Fault.INFINITY]):
-                raise infinity_error(space, chains.suspect[chain])
+                raise infinity_error(space, segment.chains.suspect[chain])
             self._stepper.wait_for("points")
             block = as_block(
-                space, segment, request.stop, self._run.workers, hamiltonian=rules.uses_gradient
+                space, segment, taken.stop, self._run.workers, hamiltonian=rules.uses_gradient
             )
-            self._saved.save_block(stretch, start, block, chains)
+            self._saved.save_block(stretch, start, block, segment.chains)
             del segment
             production.absorb(block)
             self._progress(
                 "sampling", production.step, production.expected_steps, "steps of each chain"
             )
-            if not production.done and time.monotonic() > deadline:
-                production.measure()
-                return True
+            if objection := self._objection(exploration, production):
+                return objection
+            if not production.done:
+                self._budget.check_time()
+        return None
 
-    def _reopens(self, burnin: Burnin, production: Production) -> bool:
-        """More divergences than the run can outweigh send it back to burn-in, but seldom late."""
-        state = burnin.state
-        if state.amiss or self._standing.kept:
-            return False
-        early = (
-            production.step <= _EARLY * production.expected_steps
-            or production.step * self._plan.nchains < 10_000
-        )
-        last_resort = production.done and not state.late_reopened
-        if state.mixing:
-            # Neither kind of step serves that region, and so few local ones would never explore it.
-            burnin.give_up_proposal()
-        elif (
-            (early or last_resort)
-            and not production.can_outweigh_divergences
-            and (careful := self._rules.more_careful(state.tuning))
-        ):
-            state.late_reopened += not early
-            burnin.reopen(careful)
-        else:
-            return False
-        state.evaluations += int(production.totals.evaluations.sum())
-        self._note(state)
-        return True
-
-    def _outcome(
-        self, state: BurninState | None, production: Production, *, timed_out: bool
-    ) -> Outcome:
-        findings = list(_findings.burnin_findings(state)) if state else []
-        findings += _findings.sample_findings(self._plain, production)
-        info = _findings.diagnostics(self._standing.summary, production)
-        info["converged"] &= not (state and state.amiss)
-        info["evaluations"] += self._plan.abandoned
-        return Outcome(production.samples, info, findings, timed_out, bool(self._standing.kept))
+    def _objection(self, exploration: Exploration, production: Production) -> Objection | None:
+        standing = self._standing
+        is_final = standing.kept or len(standing.restarts) >= _MOST_RESTARTS
+        if is_final or not production.paused or any(doubt.fatal for doubt in exploration.doubts):
+            return None
+        explorer, trace = self._new_explorer(f"{standing.epoch}-review"), production.trace
+        if divergence_doubt(production) and explorer.can_mend_divergences(exploration):
+            where = trace.heaviest if trace else exploration.chains.suspect[:0]
+            count = f"{production.divergences} of {production.local_steps}"
+            return Objection(f"{count} trajectories diverged", where)
+        return explorer.objection(exploration, trace, production.step) if trace else None

@@ -1,53 +1,19 @@
-"""What an MCMC run has to say about itself: diagnostics, and doubts."""
+"""The doubts that an MCMC run's samples give rise to."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from batjax.densities import Space, nan_words, resolution_message
-from batjax.sampling.mcmc._limits import FEWEST_EFFECTIVE, few_survive, too_many_divergences
-from batjax.sampling.mcmc.burnin import BurninState
-from batjax.sampling.mcmc.kernels import DIVERGENCES_TOLERATED, Fault
+from batjax.exploration import Concern, Doubt
+from batjax.exploration.kernels import DIVERGENCES_TOLERATED, Fault
+from batjax.samples import DensitySampleVector, SampleTable, chains_of
+from batjax.sampling.mcmc._limits import FEWEST_EFFECTIVE, too_many_divergences
 from batjax.sampling.mcmc.production import Production
-from batjax.sampling.mcmc.saving import Summary
 
-MULTIMODAL_REMEDY = "NestedSampling() and TemperedSMC() find several modes and weigh them."
 # Slow chains meet a neck so seldom that its divergences are few among their many steps.
 _DIVERGENCES_PER_SAMPLE = 0.02
-
-
-class Finding(NamedTuple):
-    message: str
-    # Whether it makes the samples unusable, and whether another kernel might avoid it.
-    fatal: bool = False
-    blames_kernel: bool = False
-
-
-def burnin_findings(burnin: BurninState) -> Iterator[Finding]:
-    starts, survivors = len(burnin.ancestors), len(set(burnin.ancestors.tolist()))
-    if burnin.doubt:
-        yield Finding(burnin.doubt)
-    if burnin.separate_modes:
-        yield Finding(
-            "The chains have settled in separate modes and do not cross between them, so the "
-            f"masses of the modes are wrong. {MULTIMODAL_REMEDY}",
-            fatal=True,
-        )
-    elif burnin.amiss:
-        yield Finding(
-            f"Burn-in ended after {burnin.cycle} cycles, but {burnin.amiss}. Allow more with "
-            "burnin=MCMCBurnin(max_cycles=...) or a longer max_time, or reparametrise. If there "
-            f"may be several modes: {MULTIMODAL_REMEDY}",
-            fatal=True,
-            blames_kernel=True,
-        )
-    elif few_survive(survivors, starts):
-        yield Finding(
-            f"Only {survivors} of {starts} starts reached the mode that was sampled; the others "
-            "stuck in lesser ones. A mode that no start reached may matter too. "
-            + MULTIMODAL_REMEDY
-        )
+_MOST_NAMED = 4
 
 
 def _divergence_message(run: Production) -> str:
@@ -58,12 +24,12 @@ def _divergence_message(run: Production) -> str:
     )
 
 
-def divergence_finding(run: Production, share: float = DIVERGENCES_TOLERATED) -> Finding | None:
+def divergence_doubt(run: Production) -> Doubt | None:
     steps, count = run.local_steps, run.divergences
-    if not too_many_divergences(count, steps, share):
+    if not too_many_divergences(count, steps, DIVERGENCES_TOLERATED):
         return None
     fatal = count > 10 * DIVERGENCES_TOLERATED * steps
-    return Finding(_divergence_message(run), fatal, blames_kernel=True)
+    return Doubt(_divergence_message(run), fatal, Concern.KERNEL)
 
 
 def _motionless(space: Space, run: Production) -> list[str]:
@@ -77,60 +43,57 @@ def _motionless(space: Space, run: Production) -> list[str]:
     return labels
 
 
-def sample_findings(space: Space, run: Production) -> Iterator[Finding]:
+def sample_doubts(space: Space, run: Production) -> Iterator[Doubt]:
     nchains = len(run.totals.moves)
     steps, faults = run.step * nchains, run.totals.faults.sum(axis=0)
     if stuck := np.flatnonzero(run.totals.moves == 0).tolist():
-        yield Finding(f"Chains {stuck} never moved in {run.step} steps.", True, True)
+        yield Doubt(f"Chains {stuck} never moved in {run.step} steps.", True, Concern.KERNEL)
     elif still := _motionless(space, run):
-        yield Finding(
+        yield Doubt(
             f"{still[:8]} never changed, though they are free. Floating-point numbers may be too "
             "coarse for them: rescale or shift them, or make them constants.",
             fatal=True,
         )
     elif not run.verdict:
-        yield Finding(
+        yield Doubt(
             f"The final chains disagree: the convergence test gives {run.verdict.value:.3g}, above "
-            f"{run.verdict.threshold}. Take more steps, or set target_ess instead of nsteps. If "
-            f"there may be several modes: {MULTIMODAL_REMEDY}",
+            f"{run.verdict.threshold}. Take more steps, or set a higher target_ess.",
             fatal=True,
-            blames_kernel=run.step > 1000,
+            concern=Concern.MODES | (Concern.KERNEL if run.step > 1000 else Concern.OTHER),
         )
     elif run.ess < FEWEST_EFFECTIVE:
-        yield Finding(
+        yield Doubt(
             f"The {steps} steps are worth only {run.ess:.0f} independent samples, which is too "
             "few to trust means or widths. Take more steps, or set target_ess."
         )
-    if finding := divergence_finding(run):
-        yield finding
+    if doubt := divergence_doubt(run):
+        yield doubt
     elif too_many_divergences(run.divergences, run.ess, _DIVERGENCES_PER_SAMPLE):
-        yield Finding(_divergence_message(run))
+        yield Doubt(_divergence_message(run))
     if faults[Fault.SATURATION] > 0.05 * steps:
-        yield Finding(
+        yield Doubt(
             f"{faults[Fault.SATURATION]} of {steps} trajectories were cut off at max_depth. That "
             "costs efficiency; raise max_depth, or reparametrise."
         )
     if run.nan_example is not None:
-        yield Finding(nan_words(run.nan_example, f"at {faults[Fault.NAN]} proposals"))
+        yield Doubt(nan_words(run.nan_example, f"at {faults[Fault.NAN]} proposals"))
     if message := resolution_message(abs(run.samples.logd[-1])):
-        yield Finding(message)
+        yield Doubt(message)
 
 
-def diagnostics(burnin: Summary, run: Production) -> dict[str, Any]:
-    nchains, faults = len(run.totals.moves), run.totals.faults.sum(axis=0)
-    return {
-        "converged": bool(run.verdict),
-        "convergence": run.verdict.value,
-        "ess": run.ess,
-        "nsteps": run.step,
-        "acceptance": float(run.totals.moves.sum() / (run.step * nchains)),
-        "step_size": float(burnin.step_size),
-        "divergences": int(faults[Fault.DIVERGENCE]),
-        "saturated": int(faults[Fault.SATURATION]),
-        "evaluations": burnin.evaluations + int(run.totals.evaluations.sum()),
-        "burnin_cycles": burnin.cycles,
-        "burnin_steps": burnin.steps,
-        "replaced_chains": burnin.replaced,
-        "independence": burnin.independence,
-        "stalled": run.stalled,
-    }
+def where_the_modes_are(samples: DensitySampleVector) -> str:
+    """A sentence on the modes that the run knows of, or else on those of its separate chains."""
+    table = SampleTable.of(samples)
+    places = [f"{m.mass:.1%} at {table.layout.describe(m.point)}" for m in table.origin.modes]
+    if len(places) < 2:
+        chains, places, centres = chains_of(table), [], list[np.ndarray]()
+        width = np.median([chain.x.std(axis=0) for chain in chains], axis=0)
+        for chain in chains:
+            centre = np.median(chain.x, axis=0)
+            if all(np.any(abs(centre - other) > 4 * width) for other in centres):
+                centres.append(centre)
+                places.append(table.layout.describe(table.layout.unflatten(centre)))
+    if len(places) < 2:
+        return ""
+    more = f"; and {len(places) - _MOST_NAMED} more" if len(places) > _MOST_NAMED else ""
+    return f" The modes seen are: {'; '.join(places[:_MOST_NAMED])}{more}."

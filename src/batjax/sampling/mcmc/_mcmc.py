@@ -8,12 +8,9 @@ import numpy as np
 
 from batjax.densities import AbstractDensity, Space, only_point
 from batjax.execution import Context, Run, WholeFit, changed_setting, fit_alone, settings_of
-from batjax.samples import DensitySampleVector, Result, Target
-from batjax.sampling.mcmc import _sizing
-from batjax.sampling.mcmc._driver import Driver, Outcome
-from batjax.sampling.mcmc._findings import Finding
-from batjax.sampling.mcmc._settings import Settings
-from batjax.sampling.mcmc.kernels import (
+from batjax.exploration import Concern, Doubt, sizing
+from batjax.exploration.budget import Budget
+from batjax.exploration.kernels import (
     HamiltonianMC,
     Kernel,
     LearnedProposal,
@@ -21,11 +18,16 @@ from batjax.sampling.mcmc.kernels import (
     MetropolisHastings,
     Rules,
 )
+from batjax.exploration.shape import adjustable
+from batjax.exploration.starts import UnusableGradientError
+from batjax.exploration.stepping import Engine
+from batjax.samples import DensitySampleVector, Result, Target
+from batjax.sampling.mcmc._driver import Driver
+from batjax.sampling.mcmc._findings import where_the_modes_are
+from batjax.sampling.mcmc._outcome import Outcome
+from batjax.sampling.mcmc._settings import Settings
 from batjax.sampling.mcmc.saving import Plan, plan_in, plan_of_format_1
-from batjax.sampling.mcmc.starts import UnusableGradientError
-from batjax.sampling.mcmc.stepping import Engine
 from batjax.sampling.mcmc.whole import whole_sampling
-from batjax.sampling.shape import adjustable
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class MCMCSampling(Settings):
 
     def sample(self, target: Target, context: Context) -> Result:
         """The work of `bat_sample`, which is the way to call it."""
-        deadline = time.monotonic() + (self.max_time or np.inf)
+        budget = Budget(self.maxevals or np.inf, time.monotonic() + (self.max_time or np.inf))
         space = Space(target.density, self.trafo)
         if not space.ndim:
             v, logd = space.points(np.zeros((1, 0)))[0], only_point(space)[1]
@@ -62,42 +64,47 @@ class MCMCSampling(Settings):
         if self.schedule == "fixed" and (result := fit_alone(self, target.density, context)):
             return result
         given = replace(self, schedule="adaptive") if self.schedule else self
-        settings, outcome = _Attempts(given, space, Run.of(context)).until_one_holds(deadline)
-        if not any(finding.fatal for finding in outcome.findings):
-            outcome.findings.extend(self._shortfall(settings, outcome))
-        for finding in outcome.findings:
-            context.report(finding.message, fatal=finding.fatal and self.strict)
-        if outcome.timed_out:
+        settings, outcome = _Attempts(given, space, Run.of(context), budget).until_one_holds()
+        if not any(doubt.fatal for doubt in outcome.doubts):
+            outcome.doubts.extend(self._shortfall(settings, outcome))
+        first = next((doubt for doubt in outcome.doubts if Concern.MODES in doubt.concern), None)
+        for doubt in outcome.doubts:
+            more = self._on_modes(outcome.samples) if doubt is first else ""
+            context.report(doubt.message + more, fatal=doubt.fatal and self.strict)
+        if outcome.limit == "max_time" and outcome.info["nsteps"]:
             # What repeats this run is its number of steps, not its time.
             settings = replace(
                 settings, nsteps=outcome.info["nsteps"], target_ess=None, max_time=None
             )
         return Result(outcome.samples, settings, info=outcome.info)
 
+    def _on_modes(self, samples: DensitySampleVector) -> str:
+        is_local = self.mcalg and not isinstance(self.mcalg, LearnedProposal)
+        remedy = " Without mcalg, MCMCSampling() searches for all modes and weighs them."
+        return where_the_modes_are(samples) + remedy * bool(is_local)
+
     def _whole_fit(self, density: AbstractDensity) -> WholeFit | None:
         return whole_sampling(self, density)
 
-    def _shortfall(self, settings: "MCMCSampling", outcome: Outcome) -> list[Finding]:
-        ess, steps = outcome.info["ess"], outcome.info["nsteps"]
+    def _shortfall(self, settings: "MCMCSampling", outcome: Outcome) -> list[Doubt]:
+        ess, steps, limit = outcome.info["ess"], outcome.info["nsteps"], outcome.limit
+        cause = "max_time was up" if limit == "max_time" else f"{limit or 'nsteps'} was reached"
         if settings.target_ess and ess < settings.target_ess:
-            cause = "max_time was up" if outcome.timed_out else "nsteps was reached"
             if outcome.info["stalled"]:
                 cause = "it had stopped growing or memory was running out (see thin and storage)"
             message = (
                 f"The effective sample size is {ess:.0f}, short of {settings.target_ess:.0f}, "
                 f"when sampling ended after {steps} steps because {cause}."
             )
-            return [Finding(message, self.target_ess is not None, outcome.info["stalled"])]
-        if outcome.timed_out:
-            return [Finding(f"max_time was up after {steps} steps of each chain.")]
-        return []
+            return [Doubt(message, self.target_ess is not None)]
+        return [Doubt(f"{cause} after {steps} steps of each chain.")] if limit else []
 
 
 class _Attempts:
     """Each kernel starts afresh, so that the recorded one alone gives the same samples."""
 
-    def __init__(self, given: MCMCSampling, space: Space, run: Run) -> None:
-        self._given, self._space, self._run = given, space, run
+    def __init__(self, given: MCMCSampling, space: Space, run: Run, budget: Budget) -> None:
+        self._given, self._space, self._run, self._budget = given, space, run, budget
         self._adjustable = cache(lambda has_gradient: adjustable(space, has_gradient=has_gradient))
 
     def _space_for(self, kernel: Kernel) -> Space:
@@ -107,16 +114,18 @@ class _Attempts:
     def _plan(self, kernel: Kernel, *, tentative: bool = False) -> Plan:
         given, rules = self._given, Rules.of(kernel)
         target = Engine(rules, self._space_for(kernel)).target
-        default = _sizing.default_ess(target, self._space.ndim)
+        default = sizing.default_ess(target, self._space.ndim)
         ess = given.target_ess or (None if given.nsteps else default)
         learning = isinstance(kernel, LearnedProposal)
-        nchains = given.nchains or _sizing.default_nchains(rules, target, ess, learning=learning)
+        nchains = given.nchains or sizing.default_nchains(rules, target, ess, learning=learning)
         if isinstance(kernel, LearnedProposal) and not kernel.planned_ess:
             kernel = replace(
                 kernel,
                 planned_ess=ess or min(default, max(400, nchains * (given.nsteps or 0) // 3)),
             )
-        return Plan(kernel, nchains, default, tentative)
+        return Plan(
+            kernel, nchains, default, tentative, is_flexible=bool(ess) and not given.nchains
+        )
 
     def _with_local(self, local: Kernel) -> Kernel:
         given = self._given.mcalg
@@ -152,27 +161,32 @@ class _Attempts:
             ess = plan.default_ess or self._plan(plan.kernel).default_ess
         return replace(given, mcalg=plan.kernel, nchains=plan.nchains, target_ess=ess)
 
-    def until_one_holds(self, deadline: float) -> tuple[MCMCSampling, Outcome]:
-        plan = self._first_plan()
+    def until_one_holds(self) -> tuple[MCMCSampling, Outcome]:
+        plan, budget = self._first_plan(), self._budget
         while True:
-            settings = self._resolved(plan)
+            settings, causes = self._resolved(plan), list(plan.restarts)
             local: Kernel = HamiltonianMC(target_acceptance=0.9)
             try:
-                outcome = Driver(settings, plan, self._space_for(plan.kernel), self._run).run(
-                    deadline
-                )
-            except UnusableGradientError as error:
+                outcome = Driver(
+                    settings, plan, self._space_for(plan.kernel), self._run, budget
+                ).run()
+            except UnusableGradientError:
                 if not plan.tentative:
                     raise
-                local, spent = MetropolisHastings(), plan.abandoned + error.evaluations
+                local = MetropolisHastings()
             else:
-                blamed = any(finding.blames_kernel for finding in outcome.findings)
-                if (
-                    not (plan.tentative and blamed and time.monotonic() < deadline)
-                    or outcome.inherited
-                ):
-                    return settings, outcome
-                spent = outcome.info["evaluations"]
+                info = outcome.info
+                causes += info["restart_causes"]
+                blame = [doubt for doubt in outcome.doubts if Concern.KERNEL in doubt.concern]
+                # Trajectories of another length are no remedy for what a proposal lacks.
+                is_final = outcome.limit or outcome.inherited or info["independence"]
+                if is_final or not (plan.tentative and blame):
+                    info |= {"restarts": len(causes), "restart_causes": tuple(causes)}
+                    nchains = int(outcome.samples.info["chainid"].max()) + 1
+                    return replace(settings, nchains=nchains) if info[
+                        "nsteps"
+                    ] else settings, outcome
+                causes.append(f"NUTS took over: {blame[0].message.split('. ')[0]}")
             plan = self._plan(self._with_local(local))._replace(
-                attempt=plan.attempt + 1, abandoned=spent
+                attempt=plan.attempt + 1, abandoned=budget.spent, restarts=tuple(causes)
             )

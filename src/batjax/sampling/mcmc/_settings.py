@@ -5,10 +5,11 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 from batjax.densities import Points, PriorToGaussian, Transform
+from batjax.exploration.burnin import MCMCBurnin
+from batjax.exploration.kernels import Kernel
+from batjax.exploration.starts import MCMCInit
 from batjax.samples import BrooksGelmanConvergence, ConvergenceTest
-from batjax.sampling.mcmc.burnin import MCMCBurnin
-from batjax.sampling.mcmc.kernels import Kernel
-from batjax.sampling.mcmc.starts import MCMCInit
+from batjax.sampling.mcmc._limits import MOST_STEPS
 from batjax.validation import require, require_count, require_kind
 
 
@@ -22,6 +23,7 @@ class Settings:
     nsteps: int | None = None
     target_ess: float | None = None
     max_time: float | None = None
+    maxevals: int | None = None
     thin: int = 1
     storage: str | None = None
     trafo: Transform = field(default_factory=PriorToGaussian)
@@ -32,8 +34,14 @@ class Settings:
     strict: bool = True
 
     def __post_init__(self) -> None:
-        require_count(self, "nchains", "nsteps", "thin")
+        require_count(self, "nchains", "nsteps", "thin", "maxevals")
         require(self, "target_ess", "max_time", above=0)
+        for name in ("nsteps", "target_ess"):
+            if (getattr(self, name) or 0) > MOST_STEPS:
+                raise ValueError(
+                    f"MCMCSampling: {name} can be at most {MOST_STEPS}, the steps that a chain can "
+                    f"count, got {getattr(self, name):g}."
+                )
         require_kind(self, "mcalg", Kernel | None, "MetropolisHastings()")
         require_kind(self, "trafo", Transform, "PriorToGaussian()")
         require_kind(self, "burnin", MCMCBurnin, "MCMCBurnin(max_cycles=50)")

@@ -27,7 +27,7 @@ def _unsqueezed(stored: np.ndarray) -> Any:
 def _stored_samples(samples: DensitySampleVector | None) -> dict[str, Any] | None:
     if samples is None:
         return None
-    origin = codec.dumps(vars(SampleTable.of(samples).origin) | {"algorithm": None})
+    origin = codec.dumps(SampleTable.of(samples).origin.stored() | {"algorithm": None})
     return {"samples": [samples.v, samples.logd, samples.weight, samples.info], "origin": origin}
 
 

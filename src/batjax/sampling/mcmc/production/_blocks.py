@@ -8,8 +8,8 @@ import numpy as np
 
 from batjax.densities import Space
 from batjax.execution import Workers
-from batjax.sampling.mcmc.kernels import Fault, Note, positions
-from batjax.sampling.mcmc.stepping import Segment, Totals
+from batjax.exploration.kernels import Fault, Note, positions
+from batjax.exploration.stepping import Segment, Totals, Trace
 from batjax.staging import float_dtype
 
 # "v" is a list of arrays, and every other entry is one.
@@ -33,9 +33,10 @@ class Block(NamedTuple):
     totals: Totals
     # A point at which the log-density was NaN, in words.
     nan_example: str | None
+    trace: Trace | None = None
 
     def cut_at(self, step: int) -> tuple["Block", "Block"]:
-        """The totals go with the second part."""
+        """The totals and the trace go with the second part."""
         early = self.columns["stepno"] < step
         chain = np.repeat(np.arange(len(self.counts)), self.counts)
         counts = np.bincount(chain[early], minlength=len(self.counts))
@@ -85,4 +86,5 @@ def as_block(
         segment.counts,
         segment.totals,
         example,
+        segment.trace,
     )

@@ -8,7 +8,10 @@ import numpy as np
 
 from batjax.densities import Space
 from batjax.execution import Workers
+from batjax.exploration.kernels import Fault
+from batjax.exploration.stepping import Totals, Trace
 from batjax.samples import (
+    BrooksGelmanConvergence,
     Convergence,
     ConvergenceTest,
     DensitySampleVector,
@@ -17,19 +20,18 @@ from batjax.samples import (
     effective_sizes,
     judge,
 )
-from batjax.sampling.mcmc._limits import too_many_divergences
-from batjax.sampling.mcmc.kernels import DIVERGENCES_TOLERATED, Fault
+from batjax.sampling.mcmc._limits import MOST_STEPS
 from batjax.sampling.mcmc.production._blocks import Block
 from batjax.sampling.mcmc.production._rows import Rows, StreamedRows
-from batjax.sampling.mcmc.stepping import Totals
 
 # A run that is only given a target ESS stops before its samples pass this many numbers.
 _MAX_NUMBERS = 5e8
 # The convergence test sees evenly spaced rows if there are more numbers than this.
 _MOST_JUDGED = 2**23
 _SHARES = 2
-# Up to this many times its target, a run of local steps goes on to outweigh early divergences.
-_MOST_EXTENSION = 1.6
+# A convergence test at 1.1 can tell agreement from noise if each chain has this effective size,
+# or a multiple of it where the test looks along the worst of many directions.
+_TELLING_SIZE = 30
 # The first pause comes at about this effective size, and that of a run by steps at these rows.
 _FIRST_SIZE, _FIRST_ROWS = 2500, 6000
 # Local steps alone are dearer, and may yet turn out to diverge.
@@ -71,8 +73,8 @@ class Production:
         self.done = self.stalled = self.paused = False
         self.nan_example: str | None = None
         self._history: list[tuple[int, float]] = []
-        # The step and the count of divergences at each pause.
-        self._diverged = [(0, 0)]
+        self._target = goal.target_ess or 0.0
+        self._traces: list[Trace] = []
         if goal.target_ess:
             first = _FIRST_SIZE if goal.independence else _FIRST_LOCAL_SIZE
             self._aim_at(
@@ -84,7 +86,7 @@ class Production:
 
     def _aim_at(self, steps: float) -> None:
         thin = self.goal.thin
-        self._pause = int(min(np.ceil(steps / thin) * thin, self.goal.nsteps or 2**31 - 2))
+        self._pause = int(min(np.ceil(steps / thin) * thin, self.goal.nsteps or MOST_STEPS))
 
     @property
     def next_stop(self) -> int:
@@ -113,19 +115,11 @@ class Production:
         return round((self.step - jumps) * self.goal.nchains)
 
     @property
-    def latest_divergences(self) -> tuple[int, int]:
-        """Those between the last two pauses, and the steps of all chains that they are among."""
-        steps, count = np.subtract(self._diverged[-1], self._diverged[-2]).tolist()
-        return count, steps * self.goal.nchains
-
-    @property
-    def _steps_to_outweigh(self) -> float:
-        """How long the run must be for its divergences to be few, if there are no more."""
-        return self.divergences / (DIVERGENCES_TOLERATED * self.goal.nchains)
-
-    @property
-    def can_outweigh_divergences(self) -> bool:
-        return not self.done and self._steps_to_outweigh <= min(self.expected_steps, 4 * self.step)
+    def trace(self) -> Trace | None:
+        """That of the steps with the present proposal, if there is one."""
+        if len(self._traces) > 1:
+            self._traces = [Trace.joined(self._traces)]
+        return self._traces[0] if self._traces else None
 
     def absorb(self, block: Block) -> None:
         """A stored block may reach beyond the goal. It is kept whole, unless `nsteps` is less."""
@@ -139,15 +133,17 @@ class Production:
             self._rows.add(part)
             self.step, self.totals = part.stop, self.totals.plus(part.totals)
             self.nan_example = self.nan_example or part.nan_example
+            self._traces += filter(None, [part.trace])
+            if len(self._traces) > 64:
+                self._traces = [Trace.joined(self._traces)]
             self.paused = self.step == self._pause
             if self.paused:
-                self._diverged.append((self.step, self.divergences))
                 self._review()
             if part is block:
                 break
 
     def inherit(self, block: Block) -> None:
-        self.absorb(block)
+        self.absorb(block._replace(trace=None))
         self._inherited = self.step
 
     def end_at(self, step: int) -> None:
@@ -164,32 +160,30 @@ class Production:
         ):
             self._review()
 
-    def _extends(self) -> bool:
-        """Whether a run that has reached its goal goes on, to outweigh its divergences."""
-        goal = self.goal
-        if not goal.target_ess or goal.independence or self.step == goal.nsteps:
-            return False
-        steps, longest = self.step * goal.nchains, _MOST_EXTENSION * goal.target_ess / self.ess
-        diverges = too_many_divergences(self.divergences, steps, DIVERGENCES_TOLERATED)
-        return diverges and self._steps_to_outweigh < longest * self.step
+    @property
+    def _telling_ess(self) -> float:
+        """Below this, chains that agree fail the convergence test by noise alone."""
+        nchains, test = max(self.goal.nchains, 2), self.goal.test
+        directions = self._space.layout.size if isinstance(test, BrooksGelmanConvergence) else 4
+        noise = (1 + (directions / (nchains - 1)) ** 0.5) ** 2
+        return _TELLING_SIZE * nchains * noise * 0.1 / (test.threshold - 1)
 
     def _review(self) -> None:
-        target, nsteps = self.goal.target_ess, self.goal.nsteps
+        target, nsteps = self.goal.target_ess and self._target, self.goal.nsteps
         if not target and self.step != nsteps:
             self._aim_at(np.inf)
             return
         self.measure()
         self._history.append((self.step, self.ess))
-        if not target or self.step == nsteps or (self.ess >= target and self.verdict):
-            self.done = not self._extends()
-            if not self.done:
-                self._aim_at(1.15 * self._steps_to_outweigh)
+        if target and self.ess >= target and not self.verdict:
+            # Once, and to a size that is fixed in advance. There the verdict stands.
+            target = self._target = max(target, self._telling_ess)
+        if not target or self.step == nsteps or self.ess >= target:
+            self.done = True
             return
         stalled = any(self.step >= 16 * step and self.ess < 2 * ess for step, ess in self._history)
-        # Enough for the target long ago, and still the chains disagree.
-        stalled |= self.ess > 16 * max(target, 100 * self.goal.nchains)
         # Aim a little past the target, by about the error of the estimate.
-        growth = target / self.ess * (1.02 + 2 / np.sqrt(self.ess)) if self.ess < target else 1.5
+        growth = target / self.ess * (1.02 + 2 / np.sqrt(self.ess))
         if growth > 12:
             # A rough estimate is only trusted as far as a second look, at a small part of the cost.
             growth = min(max(growth / 8, 4), 40 if self.ess > 200 else 4)

@@ -8,11 +8,12 @@ import numpy as np
 
 from batjax.densities import Space
 from batjax.execution import Section, Workers
-from batjax.sampling.mcmc.kernels import Rules, State
+from batjax.exploration import Summary
+from batjax.exploration.kernels import Rules, State
+from batjax.exploration.stepping import Chains, Segment, Totals
 from batjax.sampling.mcmc.production import as_block
 from batjax.sampling.mcmc.saving._plan import KERNELS, Plan, built
-from batjax.sampling.mcmc.saving._saved import SavedRun, Standing, Summary
-from batjax.sampling.mcmc.stepping import Chains, Segment, Totals
+from batjax.sampling.mcmc.saving._saved import SavedRun, Standing
 from batjax.staging import float_dtype
 
 # A record of format 1 has the log-density first, and the position after this many columns.

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from batjax.sampling.mcmc.kernels import (
+from batjax.exploration.kernels import (
     MALA,
     HamiltonianMC,
     Kernel,
@@ -46,10 +46,16 @@ class Plan(NamedTuple):
     # How many kernels were given up before this one, and the evaluations that they took.
     attempt: int = 0
     abandoned: int = 0
+    # Why their samples were given up; and whether exploration may still choose more chains.
+    restarts: tuple[str, ...] = ()
+    is_flexible: bool = False
 
     def stored(self) -> dict[str, Any]:
         return self._asdict() | {"kernel": _described(self.kernel)}
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> "Plan":
-        return Plan(*(built(stored[x]) if x == "kernel" else stored[x] for x in Plan._fields))
+        return Plan(
+            **stored
+            | {"kernel": built(stored["kernel"]), "restarts": tuple(stored.get("restarts", ()))}
+        )

@@ -1,48 +1,37 @@
 """What a checkpoint holds of an MCMC run. docs/batch-jobs.md has the format.
 
 The samples, the chains' points and the plan are in the user's terms, and any release goes on from
-them. The tuning and the chains' inner state belong to the build that wrote them.
+them. The exploration and the chains' inner state belong to the build that wrote them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from batjax.execution import Section, build
-from batjax.sampling.mcmc.burnin import BurninState
+from batjax.exploration import Exploration, Objection, Summary
+from batjax.exploration.stepping import Chains, Totals, Trace
 from batjax.sampling.mcmc.production import Block
 from batjax.sampling.mcmc.saving._plan import Plan
-from batjax.sampling.mcmc.stepping import Chains, Totals
-
-
-class Summary(NamedTuple):
-    """What the diagnostics say of burn-in."""
-
-    evaluations: int = 0
-    cycles: int = 0
-    steps: int = 0
-    replaced: int = 0
-    step_size: float = np.nan
-    steps_per_sample: float = 1.5
-    # The share of the steps that are independence steps.
-    independence: float = 0.0
 
 
 class Standing(NamedTuple):
-    """Where a run stood at the end of a burn-in cycle."""
+    """Where a run stood when it last froze an exploration, or gave one up."""
 
     summary: Summary
     # The entries that vary, for each chain.
     points: list[np.ndarray]
     # The stretches of samples that earlier builds drew.
     kept: list[str]
-    # The name of the present tuning, and of its stretch of samples if burn-in is over.
+    # The name of the present exploration, and of its stretch of samples unless it was given up.
     epoch: str
     stretch: str | None
-    # None if another build wrote it. The turns are those of circular parameters.
-    state: BurninState | None = None
-    turns: np.ndarray | None = None
+    # The cause of each restart so far.
+    restarts: Sequence[str] = ()
+    # None if another build wrote them.
+    exploration: Exploration | None = None
+    objection: Objection | None = None
 
 
 def plan_in(section: Section) -> Plan | None:
@@ -53,11 +42,15 @@ def plan_in(section: Section) -> Plan | None:
 class SavedRun:
     """One kernel's part of the file. Without a file it keeps nothing."""
 
-    def __init__(self, section: Section, attempt: int) -> None:
+    def __init__(self, section: Section, attempt: int, *, is_written: bool = True) -> None:
         self._whole, self._section = section, section.within("attempt", attempt)
+        self._attempt, self._is_written = attempt, is_written
 
     def __bool__(self) -> bool:
-        return bool(self._section)
+        return bool(self._section) and self._is_written
+
+    def for_reading(self) -> "SavedRun":
+        return SavedRun(self._whole, self._attempt, is_written=False)
 
     def save_plan(self, plan: Plan) -> None:
         if self and plan_in(self._whole) != plan:
@@ -69,23 +62,27 @@ class SavedRun:
         summary = Summary(
             **{name: x for name, x in stored["summary"].items() if name in Summary._fields}
         )
-        public = summary, stored["points"], stored["kept"], stored["epoch"], stored["stretch"]
+        names = "points", "kept", "epoch", "stretch"
+        public = Standing(summary, *map(stored.get, names), stored.get("restarts", ()))
         if stored["build"] != build():
-            return Standing(*public)
-        return Standing(*public, BurninState.restored(stored["state"]), stored["turns"])
+            return public
+        objection = stored["objection"] and Objection(*stored["objection"])
+        return public._replace(
+            exploration=Exploration.restored(stored["exploration"]), objection=objection
+        )
 
     def save_standing(self, standing: Standing) -> None:
         private = {
-            "build": standing.state and build(),
-            "state": standing.state and standing.state.stored(),
+            "build": standing.exploration and build(),
+            "exploration": standing.exploration and standing.exploration.stored(),
         }
         self._section.put(
             "standing", standing._asdict() | {"summary": standing.summary._asdict()} | private
         )
 
     def rounds(self, epoch: str) -> Section:
-        """For the rounds of a burn-in cycle that is under way."""
-        return self._section.within("rounds", epoch)
+        """For the rounds of one exploration, which a resumed run of the same build replays."""
+        return self._section.within("rounds", epoch) if self else Section()
 
     def blocks(self, stretch: str) -> Iterator[tuple[Block, Any]]:
         """Each with the chains' inner state at its end."""
@@ -93,7 +90,12 @@ class SavedRun:
         for start in sorted(map(int, section.names())):
             stored = section.get(start)
             fields = (stored[name] for name in ("stop", "columns", "counts"))
-            yield Block(*fields, Totals(*stored["totals"]), stored["nan_example"]), stored["chains"]  # type: ignore[call-arg]
+            trace = stored.get("trace") and Trace(*stored["trace"])
+            block = Block(*fields, Totals(*stored["totals"]), stored["nan_example"], trace)  # type: ignore[call-arg]
+            yield block, stored["chains"]
 
     def save_block(self, stretch: str, start: int, block: Block, chains: Chains | None) -> None:
-        self._section.within("samples", stretch).put(start, block._asdict() | {"chains": chains})
+        if self:
+            self._section.within("samples", stretch).put(
+                start, block._asdict() | {"chains": chains}
+            )

@@ -7,17 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.execution import Status
-from batjax.numerics import dispatch as xp
-from batjax.numerics.dispatch import Array
-from batjax.sampling.mcmc._limits import (
-    FEWEST_EFFECTIVE,
-    SOFTENING,
-    few_survive,
-    too_many_divergences,
-)
-from batjax.sampling.mcmc.burnin import between
-from batjax.sampling.mcmc.burnin.between import Walk
-from batjax.sampling.mcmc.kernels import (
+from batjax.exploration.burnin import between, few_survive
+from batjax.exploration.burnin.between import Walk
+from batjax.exploration.kernels import (
     DIVERGENCES_TOLERATED,
     Density,
     Fault,
@@ -26,7 +18,8 @@ from batjax.sampling.mcmc.kernels import (
     metropolis,
     positions,
 )
-from batjax.sampling.mcmc.stepping import (
+from batjax.exploration.shape import Centring, Offers, Proposal, local_period, log_density
+from batjax.exploration.stepping import (
     REACH,
     Chains,
     Controls,
@@ -35,11 +28,16 @@ from batjax.sampling.mcmc.stepping import (
     offer_faults,
     take_step,
 )
+from batjax.numerics import dispatch as xp
+from batjax.numerics.dispatch import Array
+from batjax.sampling.mcmc._limits import (
+    FEWEST_EFFECTIVE,
+    too_many_divergences,
+)
 from batjax.sampling.mcmc.whole._learning import learn
 from batjax.sampling.mcmc.whole._program import Program, key_at, of_rows
 from batjax.sampling.mcmc.whole._tally import Tally
 from batjax.sampling.mcmc.whole._tuning import tune, typed
-from batjax.sampling.shape import Centring, Offers, Proposal, local_period, log_density
 from batjax.staging import over_rows
 
 _JUMPS, _LOCAL = 5, 6
@@ -50,6 +48,8 @@ _MOST_STEPS, _PATIENCE, _APART = 100, 6, 3.0
 _LOCAL_SHARE = 0.7
 # The two estimators of the ESS differ a little, and the host's is the one that users can repeat.
 _MARGIN = 1.03
+# By what factor divergences shorten the steps after a stretch.
+_SOFTENING = 0.65
 
 
 class Counts(NamedTuple):
@@ -163,7 +163,7 @@ def _stepped(program: Program, words: Array, state: Sampling) -> tuple[_Position
 
     def offered() -> Offers:
         found = program.offers(state.proposal, key_at(words, _JUMPS, turn), length * nchains)
-        return Offers(*(x.reshape(length, nchains, *x.shape[1:]) for x in found))
+        return jax.tree.map(lambda x: x.reshape(length, nchains, *x.shape[1:]), found)
 
     never = jnp.full((length, nchains), -np.inf)
     offers = jax.lax.cond(
@@ -235,7 +235,7 @@ def extend(program: Program, words: Array, state: Sampling) -> tuple[Array, Samp
     local_steps = rows / jnp.maximum(state.period, 1)
     diverges = too_many_divergences(counts.divergences, local_steps, DIVERGENCES_TOLERATED)
     softer = diverges & (counts.divergences > state.counts.divergences)
-    log_step = walk.chains.log_step + jnp.where(softer, np.log(SOFTENING), 0.0)
+    log_step = walk.chains.log_step + jnp.where(softer, np.log(_SOFTENING), 0.0)
     done = (counts.ess >= _MARGIN * goal) & (counts.convergence <= schedule.threshold) & ~diverges
     # A chain that has stayed put for a whole stretch may yet move, but is no chain to end on.
     done &= moves.any(axis=0).all() & (counts.ess < np.inf)

@@ -6,14 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.numerics import dispatch as xp
-from batjax.numerics.dispatch import Array
-from batjax.sampling.mcmc.burnin import between
-from batjax.sampling.mcmc.kernels import Fault
-from batjax.sampling.mcmc.stepping import noise_from, offer_faults
-from batjax.sampling.mcmc.whole._program import Program, key_at
-from batjax.sampling.mcmc.whole._tuning import Tuned, typed
-from batjax.sampling.shape import (
+from batjax.exploration.burnin import between
+from batjax.exploration.kernels import Fault
+from batjax.exploration.shape import (
     LocalCost,
     Points,
     Proposal,
@@ -28,6 +23,11 @@ from batjax.sampling.shape import (
     steps_per_sample,
     with_tails,
 )
+from batjax.exploration.stepping import noise_from, offer_faults
+from batjax.numerics import dispatch as xp
+from batjax.numerics.dispatch import Array
+from batjax.sampling.mcmc.whole._program import Program, key_at
+from batjax.sampling.mcmc.whole._tuning import Tuned, typed
 
 _OFFERS, _SEEDS = 3, 4
 _MOST_ROUNDS, _ITERATIONS = 8, 6

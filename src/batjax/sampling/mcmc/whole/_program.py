@@ -9,11 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.densities import Space
-from batjax.numerics import as_key
-from batjax.numerics.dispatch import Array
-from batjax.sampling.mcmc.kernels import PATTERN, LockstepRules
-from batjax.sampling.mcmc.stepping import noise_from, offer_faults
-from batjax.sampling.shape import (
+from batjax.exploration.kernels import PATTERN, LockstepRules
+from batjax.exploration.shape import (
     UNIFORMS,
     CentredSpace,
     Centring,
@@ -25,6 +22,9 @@ from batjax.sampling.shape import (
     is_hard_to_refit,
     log_density,
 )
+from batjax.exploration.stepping import noise_from, offer_faults
+from batjax.numerics import as_key
+from batjax.numerics.dispatch import Array
 from batjax.staging import Staged, on_accelerator, over_rows
 
 # The fewest chains that are compared in burn-in.
@@ -133,7 +133,7 @@ class Program:
         noise = noise_from(key, (), (ndim * count, (UNIFORMS + 1) * count), coarse=True)
         normal, uniform = (x.reshape(-1, count) for x in noise)
         z, y = jax.lax.optimization_barrier(draw(proposal, normal, uniform))
-        logq, distance = log_density(proposal, z, y)
+        logq, distance, _ = log_density(proposal, z, y)
         inside = logq > -np.inf
         z = jnp.where(inside[:, None], z, 0.5 * (proposal.lower + proposal.upper))
         return Offers(

@@ -11,6 +11,10 @@ import numpy as np
 
 from batjax.densities import AbstractDensity, PriorToGaussian, Space
 from batjax.execution import Stretch
+from batjax.exploration import sizing
+from batjax.exploration.burnin import MCMCBurnin
+from batjax.exploration.kernels import LearnedProposal, LockstepHMC, LockstepRules, Note, Rules
+from batjax.exploration.shape import MOST_DIMENSIONS, Frame, Hierarchy, with_centring
 from batjax.numerics.dispatch import Array
 from batjax.samples import (
     BrooksGelmanConvergence,
@@ -21,15 +25,11 @@ from batjax.samples import (
     SampleTable,
     vector_of,
 )
-from batjax.sampling.mcmc import _sizing
 from batjax.sampling.mcmc._settings import Settings, starts_of
-from batjax.sampling.mcmc.burnin import MCMCBurnin
-from batjax.sampling.mcmc.kernels import LearnedProposal, LockstepHMC, LockstepRules, Note, Rules
 from batjax.sampling.mcmc.production import step_columns
 from batjax.sampling.mcmc.whole import _chains
 from batjax.sampling.mcmc.whole._chains import Counts, Sampling, Steps
 from batjax.sampling.mcmc.whole._program import Program, Schedule
-from batjax.sampling.shape import MOST_DIMENSIONS, Frame, Hierarchy, with_centring
 
 _NCHAINS = 16
 
@@ -136,6 +136,8 @@ class WholeSampling:
             "replaced_chains": int(counts.replaced_chains),
             "independence": counts.independence,
             "stalled": False,
+            "restarts": 0,
+            "restart_causes": (),
         }
         return Result(self.reader.samples(outputs), self.reader.algorithm, info=info)
 
@@ -144,8 +146,8 @@ def _is_plain(settings: Settings) -> bool:
     """Whether the settings ask for nothing that needs the host."""
     return (
         settings.schedule != "adaptive"
-        and (settings.nsteps, settings.max_time, settings.storage, settings.thin)
-        == (None, None, None, 1)
+        and (settings.nsteps, settings.max_time, settings.maxevals, settings.storage, settings.thin)
+        == (None, None, None, None, 1)
         and (settings.trafo, settings.burnin) == (PriorToGaussian(), MCMCBurnin())
         and type(settings.convergence) in (BrooksGelmanConvergence, GelmanRubinConvergence)
         and starts_of(settings).points is None
@@ -166,10 +168,10 @@ def whole_sampling(settings: Settings, density: AbstractDensity) -> WholeSamplin
     space = with_centring(space, has_gradient=True)
     if not space.is_differentiable or space.calls_host:
         return None
-    ess = settings.target_ess or _sizing.default_ess(space.value_and_gradient, space.ndim)
+    ess = settings.target_ess or sizing.default_ess(space.value_and_gradient, space.ndim)
     nchains, test = (
         settings.nchains or _NCHAINS,
-        _sizing.suitable_test(settings.convergence, space.layout.size),
+        sizing.suitable_test(settings.convergence, space.layout.size),
     )
     schedule = Schedule(
         rules,

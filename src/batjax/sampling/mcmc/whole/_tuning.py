@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batjax.exploration.burnin import any_lags, between, replacements, stuck_chains
+from batjax.exploration.burnin.between import Walk
+from batjax.exploration.kernels import Cycle, Fault, Note, State, Update
+from batjax.exploration.shape import Centring, recentre
+from batjax.exploration.starts import approach
+from batjax.exploration.stepping import REACH, Chains, Controls, noise_from, take_steps
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
-from batjax.sampling.mcmc.burnin import any_lags, between, replacements, stuck_chains
-from batjax.sampling.mcmc.burnin.between import Walk
-from batjax.sampling.mcmc.kernels import Cycle, Fault, Note, State, Update
-from batjax.sampling.mcmc.starts import approach
-from batjax.sampling.mcmc.stepping import REACH, Chains, Controls, noise_from, take_steps
 from batjax.sampling.mcmc.whole._program import Program, key_at, of_rows
-from batjax.sampling.shape import Centring, recentre
 from batjax.staging import over_rows
 
 _STARTS, _BURNIN = 1, 2

@@ -1,0 +1,100 @@
+"""Searching and fitting in turn, until a fresh search finds nothing that the proposal lacks."""
+
+import numpy as np
+
+from batjax.exploration._frozen import Concern, Doubt, Exploration, Summary
+from batjax.exploration._tools import Tools
+from batjax.exploration.mixture import THIN, Refiner, modes_of
+from batjax.exploration.search import Found, Search
+from batjax.exploration.shape import Adjustment
+
+# So many rounds of the search come before any fit, and so many more between short fits.
+_FIRST_ROUNDS, _EARLY_ROUNDS, _SHORT_FIT = 2, 4, 2
+_HEAVIEST = 8
+
+_INCOMPLETE = (
+    "The search for modes ran out of evaluations before its last rounds had stopped finding new "
+    "mass, so a mode may be missing. Compare several seeds, or narrow the prior."
+)
+
+
+class Growth:
+    """Grows a mixture from summits and points. A `confined` one searches the prior no further."""
+
+    def __init__(
+        self,
+        tools: Tools,
+        adjustment: Adjustment | None,
+        found: Found,
+        *,
+        confined: bool = False,
+        most: int | None = None,
+    ) -> None:
+        self._tools, self._adjustment, self._confined = tools, adjustment, confined
+        self.landscape = tools.landscape(adjustment, wide=True)
+        self._search: Search = tools.search(self.landscape)
+        self.refiner: Refiner = tools.refiner(self.landscape, adjustment)
+        self.refiner.most_splits = most or self.refiner.most_splits
+        self.found = found
+        while self._is_searching and self.found.rounds < _FIRST_ROUNDS:
+            self.found = self._search.further(self.found)
+
+    @property
+    def _is_searching(self) -> bool:
+        return not self._confined and self._search.can_go_on(self.found)
+
+    def _adopt(self, found: Found) -> None:
+        """Whatever is new in `found` joins the mixture."""
+        periodic, old, self.found = self.landscape.periodic, self.found, found
+        new = found.summits.rows(old.summits.owners(periodic, *found.summits[:2]) < 0)
+        self.refiner.add_summits(
+            new.joined(found.bases.rows(~np.isin(found.bases.logp, old.bases.logp)))
+        )
+        if len(found.population) and not np.array_equal(found.population, old.population):
+            self.refiner.add_population(found.population)
+
+    def climb_from(self, key: str, z: np.ndarray) -> None:
+        cover = self.refiner.coverage if self.refiner.rounds else None
+        self._adopt(self._search.climbed(key, self.found, self.landscape.from_space(z), cover))
+
+    def _refine(self, most: float) -> None:
+        refiner, done = self.refiner, 0
+        while not refiner.is_settled and done < most:
+            refiner.round()
+            done += 1
+            # The heaviest draws may lie on the flank of a spike. A late round seldom finds one.
+            if self.found.summits.y.size and (refiner.rounds < 5 or refiner.rounds % 5 == 0):
+                heaviest = refiner.trial.offers.z[
+                    refiner.trial.offers.heaviest(_HEAVIEST, THIN / 5)
+                ]
+                self.climb_from(f"heaviest-{refiner.rounds}", heaviest)
+
+    def seed(self) -> None:
+        """Gives the mixture all that has been found so far."""
+        found, self.found = self.found, Found.nothing(self.landscape.ndim)
+        self._adopt(found)
+
+    def exploration(self, nchains: int, summary: Summary) -> Exploration:
+        while True:
+            is_early = self._is_searching and self.found.rounds < _EARLY_ROUNDS
+            self._refine(_SHORT_FIT if is_early else np.inf)
+            if not self._is_searching:
+                break
+            self._adopt(self._search.further(self.found, self.refiner.coverage))
+        chains, tuning, mixing = self.refiner.frozen(nchains)
+        summits, components = self.found.summits, self.refiner.trial.components
+        is_open = not (self._confined or self.found.is_complete)
+        return Exploration(
+            self.landscape.space.turns,
+            self._adjustment,
+            tuning,
+            mixing,
+            chains,
+            summits,
+            modes_of(self.landscape, self.refiner.trial, summits),
+            (Doubt(_INCOMPLETE, concern=Concern.MODES),) * is_open,
+            summary._replace(
+                cycles=summary.cycles + self.refiner.rounds,
+                step_size=float(np.exp(components.share @ components.log_step)),
+            ),
+        )

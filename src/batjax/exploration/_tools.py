@@ -1,0 +1,76 @@
+"""What the stages of one exploration share: the compiled density, the budget and the checkpoint."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from batjax.execution import Run, Section
+from batjax.exploration import sizing
+from batjax.exploration.budget import Budget
+from batjax.exploration.mixture import Refiner
+from batjax.exploration.search import Landscape, Search
+from batjax.exploration.shape import Adjustment
+from batjax.exploration.stepping import Offerer, Stepper
+
+# Outside code hides its cost, and counts as so many operations.
+_OUTSIDE_COST = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Tools:
+    stepper: Stepper
+    run: Run
+    budget: Budget
+    saved: Section
+    # The effective sample size that the work is to repay itself at.
+    planned_ess: float
+    # The widths of coordinates that have no prior.
+    scales: np.ndarray | float = 1.0
+
+    def at(self, name: str) -> "Tools":
+        """For a part of the work, with its own random numbers and records."""
+        part = replace(self, run=self.run.at(name), saved=self.saved.within(name))
+        vars(part)["offerer"] = self.offerer
+        return part
+
+    def progress(self, note: str) -> None:
+        self.run.as_context().progress("exploring", self.budget.spent, note=f"evaluations ({note})")
+
+    @cached_property
+    def offerer(self) -> Offerer:
+        return Offerer(self.stepper.engine, self.run.workers, self.budget, self.progress)
+
+    def landscape(self, adjustment: Adjustment | None, *, wide: bool = False) -> Landscape:
+        """If `wide`, many rows at once take a second compiled gradient."""
+        stepper, engine = self.stepper, self.stepper.engine
+        space = engine.adjusted(adjustment)
+
+        def with_gradient(z: np.ndarray) -> Any:
+            return (stepper.wide if wide and len(z) > sizing.WIDE / 2 else stepper).evaluate(
+                space, z
+            )
+
+        return Landscape(
+            space,
+            self.budget,
+            partial(stepper.values, space),
+            with_gradient if engine.rules.uses_gradient else None,
+            _OUTSIDE_COST if engine.calls_host else space.value.cost,
+            self.scales,
+            partial(stepper.from_neutral, adjustment),
+        )
+
+    def search(self, landscape: Landscape) -> Search:
+        planned = self.planned_ess * (2 if self.stepper.engine.rules.uses_gradient else 10)
+        # Outside code is often quick, and a lost mode is worse than some thousand calls.
+        planned = max(planned, 40_000 * self.stepper.engine.calls_host)
+        part = self.at("search")
+        return Search(landscape, planned, part.run.stream, part.saved, self.progress)
+
+    def refiner(self, landscape: Landscape, adjustment: Adjustment | None) -> Refiner:
+        stream, saved = self.run.stream.at("mixture"), self.saved.within("mixture")
+        offer = partial(self.offerer, adjustment, stream.at("offers"), saved)
+        walker = self.stepper.wide
+        return Refiner(landscape, walker, adjustment, offer, self.planned_ess, stream, saved)

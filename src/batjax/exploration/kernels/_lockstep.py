@@ -1,0 +1,154 @@
+"""Hamiltonian kernels whose chains all take the same number of leapfrog steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from batjax.exploration.kernels._gradient_kernel import GradientKernel, GradientRules
+from batjax.exploration.kernels._kernel import (
+    DIVERGENCE,
+    PATTERN,
+    Density,
+    Move,
+    Rules,
+    State,
+    Step,
+    Tuning,
+    displace,
+    metropolis,
+    whitened_state,
+)
+from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle, Note
+from batjax.numerics import dispatch as xp
+from batjax.numerics.dispatch import Array
+from batjax.validation import require_count
+
+# One step in this many is much shorter, so that a chain can enter and leave a narrow neck.
+_SHORT_EVERY = 16
+# The lengths of a pattern, as multiples of the first, and the least by which each differs from it.
+# The shortest is a way back from a length that only suits because it laps the target.
+_RUNGS = np.array([1, 1.5, 1 / 1.5, 1, 1.5, 1 / 3])
+_LEAST_DIFFERENCES = np.array([0, 1, -1, 0, 1, -1])
+# A long trajectory laps the narrow directions, and at one length could return in step with them.
+_LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
+
+
+@dataclass(frozen=True)
+class _FixedLengthRules(GradientRules):
+    def draws(self, ndim: int) -> tuple[int, int]:
+        return ndim, 2
+
+    def step(self, density: Density, tuning: Tuning, state: State, move: Move) -> Step:
+        u, spin = move.uniform[:, 0], move.uniform[:, 1]
+        # A varied step size also keeps the trajectory from returning to where it began.
+        jitter = xp.minimum(0.6 + 0.4 * spin, 0.625 * (_SHORT_EVERY * spin) ** 2)
+        size = (move.size * jitter)[:, None]
+
+        # A stale state is mended by a first leap of no length, so the density is compiled once.
+        def leap(turn: Array, carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
+            first, at, velocity = carry
+            mending = turn < move.stale
+            kick = size * xp.where(turn == move.stale, 0.5, 1.0)
+            velocity = xp.where(mending, velocity, velocity + kick * at.gradient)
+            position = at.position + xp.where(mending, 0.0, size) * displace(
+                tuning.factor, velocity
+            )
+            at = whitened_state(tuning.factor, position, *density.of_rows(position))
+            return (
+                State(
+                    first.position,
+                    *(xp.where(mending, *x) for x in zip(at[1:], first[1:], strict=True)),
+                ),
+                at,
+                velocity,
+            )
+
+        leaps = move.length + move.stale
+        state, end, behind = xp.for_loop(leaps, leap, (state, state, move.normal))
+        kinetic = 0.5 * (move.normal**2).sum(axis=1)
+        gain = 0.5 * ((behind + 0.5 * size * end.gradient) ** 2).sum(axis=1) - kinetic
+        error = gain + state.logp - end.logp
+        return Step(
+            *metropolis(state, end, -error, u),
+            end,
+            divergent=~(xp.where(xp.isfinite(end.logp), error, gain) < DIVERGENCE),
+            evaluations=leaps,
+            energy=kinetic - state.logp,
+        )
+
+
+@dataclass(frozen=True)
+class _LangevinRules(_FixedLengthRules):
+    def natural_step(self, ndim: int) -> float:
+        return 1.7 * ndim ** (-1 / 6)
+
+    def cycle_length(self, cycle: int, ndim: int) -> int:
+        return super().cycle_length(cycle, ndim) * (1 + int(np.cbrt(ndim)))
+
+
+@dataclass(frozen=True)
+class LockstepRules(_FixedLengthRules):
+    longest: int
+
+    def ladder(self, length: Array) -> Array:
+        """The length itself comes first, then the longer one."""
+        rungs, least = xp.round(length * _RUNGS), length + _LEAST_DIFFERENCES
+        rungs = xp.where(_RUNGS > 1, xp.maximum(rungs, least), xp.minimum(rungs, least))
+        return xp.clip(rungs, 1, self.longest).astype(np.int32)
+
+    def first_tuning(self, factor: np.ndarray) -> Tuning:
+        length = max(2, round(len(factor) ** 0.25))
+        return super().first_tuning(factor)._replace(lengths=self.ladder(length))
+
+    def best_lengths(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, Array]:
+        """The ladder around the rung that cost least, and whether that was far cheaper."""
+        taken = cycle[Note.EVALUATIONS][1:, 0] == tuning.lengths[:, None]
+        # One step's correlation misses slow drifts, which longer trajectories cure; so favour them.
+        power = xp.where(cycle.drift_time > 16, 0.5, 0.85) if cycle.ndim > FEW_DIMENSIONS else 0.85
+        cost = cycle.mixing_time(taken) * (tuning.lengths + cycle.overhead) ** power
+        best = xp.take(tuning.lengths, xp.argmin(cost))
+        return tuning._replace(lengths=self.ladder(best)), cost.min() < 0.8 * cost[0]
+
+    def retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
+        tuning, reason = super().retune(tuning, cycle)
+        tuning, changing = self.best_lengths(tuning, cycle)
+        return tuning, reason or ("the trajectory length is still changing" if changing else None)
+
+    def freeze(self, tuning: Tuning) -> Tuning:
+        # An occasional longer trajectory carries chains through heavy tails.
+        lengths = tuning.lengths[np.arange(PATTERN) // (PATTERN - 1)]
+        varied = xp.minimum(xp.round(lengths * _VARIATIONS), self.longest).astype(np.int32)
+        return tuning._replace(lengths=xp.where(lengths[0] < _LONG, lengths, varied))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MALA(GradientKernel):
+    """The Metropolis-adjusted Langevin algorithm: one gradient for each step.
+
+    Burn-in adapts the step size until the acceptance rate is `target_acceptance`.
+    """
+
+    target_acceptance: float = 0.65
+
+    def _rules(self) -> Rules:
+        return _LangevinRules(self.target_acceptance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LockstepHMC(GradientKernel):
+    """Hamiltonian Monte Carlo that advances many chains as one vector, as a GPU needs.
+
+    Burn-in tries several trajectory lengths in turn and moves towards the one that decorrelates
+    positions and their squares fastest for each gradient, in the spirit of ChEES (Hoffman, Radul
+    and Sountsov, 2021). A trajectory has at most `max_leapfrog_steps` steps, whose size is
+    adapted until the acceptance rate is `target_acceptance`.
+    """
+
+    max_leapfrog_steps: int = 256
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count(self, "max_leapfrog_steps")
+
+    def _rules(self) -> Rules:
+        return LockstepRules(self.target_acceptance, self.max_leapfrog_steps)

@@ -1,0 +1,333 @@
+"""Rounds of local steps, fresh draws and refits, for a posterior that no simple proposal serves.
+
+Walkers take local steps, and so go where the mixture is thin. Its own draws weigh what it already
+reaches. Each component is refitted to both, and the heaviest draws send walkers to its faults.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from batjax.execution import Section
+from batjax.exploration.kernels import PATTERN, Note, State, Tuning
+from batjax.exploration.mixture._components import Cloud, Components, grown, refitted
+from batjax.exploration.search import RELEVANT, Coverage, Landscape, Summits
+from batjax.exploration.shape import (
+    Adjustment,
+    Mixing,
+    Offers,
+    Proposal,
+    circles,
+    kish_size,
+    log_density,
+    spanned,
+)
+from batjax.exploration.stepping import Chains, Request, Walker, jump_records
+from batjax.numerics import Stream, weighted
+
+# The local steps of a walker in a round, and in the first one after new summits.
+_STEPS, _FIRST_STEPS = 4, 10
+# What a walker's point is worth in independent draws.
+_VISIT_WORTH = 0.25
+# The proposal's shares follow the masses, but for these parts: one follows the walkers, and one
+# the cube roots of the masses, so that a light mode gets draws to be weighed by.
+_WALKERS_PART, _EVEN_PART = 0.15, 0.08
+_MOST_COMPONENTS, _MOST_NUMBERS = 256, 2e5
+# The draws of so many rounds are fitted together, up to so many rows.
+_ROUNDS_KEPT, _MOST_ROWS = 3, 30_000
+# A chain rests for no longer than this, since local steps take it away.
+_LONGEST_STAY = 300.0
+# Rounds end when so many in a row have not gained a tenth, or one would cost more than it saves.
+_PATIENCE, _EXPECTED_GAIN, _IDEAL_STEPS = 4, 0.25, 1.5
+_MOST_ROUNDS = 80
+# The operations of all rounds, those on the host for each dimension, and limits on evaluations.
+_WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
+# The proposal is thin where a weight exceeds the mean by this factor.
+THIN = 50.0
+
+
+class Trial(NamedTuple):
+    """A proposal, and what fresh draws from it say."""
+
+    components: Components
+    proposal: Proposal
+    offers: Offers
+    log_z: float
+    # About how many independence steps make one effective sample.
+    steps: float
+
+
+class Refiner:
+    """`offer(proposal, key, count)` draws, and `walker` takes the local steps of its kernel."""
+
+    def __init__(
+        self,
+        landscape: Landscape,
+        walker: Walker,
+        adjustment: Adjustment | None,
+        offer: Callable[[Proposal, int, int], Offers],
+        planned_ess: float,
+        stream: Stream,
+        saved: Section,
+    ) -> None:
+        self._landscape, self._walker, self._adjustment = landscape, walker, adjustment
+        self._offer, self._ess, self._stream, self._saved = offer, planned_ess, stream, saved
+        self._rules, self._periodic, ndim = walker.engine.rules, landscape.periodic, landscape.ndim
+        none = Summits.none(ndim)
+        self._components = Components(none.logp, none.logp, none.y, none.root, none.logp)
+        self._most = int(np.clip(_MOST_NUMBERS / ndim**2, 16, _MOST_COMPONENTS))
+        # No component is split once there are so many.
+        self.most_splits = self._most
+        self._allowed = np.clip(_WORK / (landscape.cost + _HOST_COST * ndim), *_EVALUATIONS)
+        # Walkers that sample the posterior, and those that are sent to where the proposal is thin.
+        self._walkers = self._sent = none.y
+        self._drawn: list[tuple[np.ndarray, np.ndarray]] = []
+        self._best, self._idle, self._is_new, self._spent = np.inf, 0, True, 0
+        self.rounds, self.is_settled = 0, False
+        self.trial: Trial
+
+    @property
+    def _scale(self) -> float:
+        """The size of a round, relative to that for a cheap density."""
+        allowed = min(self._allowed, self._landscape.budget.maxevals / 2)
+        return float(np.clip(allowed / 400_000, 0.05, 1))
+
+    @property
+    def _nwalkers(self) -> int:
+        return max(16, int(self._scale * np.clip(6 * len(self._components.share), 192, 768)))
+
+    def add_summits(self, summits: Summits) -> None:
+        """Each gets its Laplace approximation as a component, and walkers to improve on that."""
+        old = self._components
+        top = max(summits.log_total, np.logaddexp.reduce(old.log_mass, initial=-np.inf))
+        summits = summits.rows(summits.log_mass > top - RELEVANT).rows(slice(self._most // 2))
+        if not (count := len(summits.y)):
+            return
+        log_step = np.full(count, np.log(0.7 * self._rules.natural_step(len(self._periodic))))
+        new = Components(np.ones(count), summits.log_mass, summits.y, summits.root, log_step)
+        self._components = self._shared(old.joined(new), np.zeros(1))
+        even = np.exp((summits.log_mass - top) / 3)
+        walkers = np.ceil(even / (even.sum() + (top > summits.log_total)) * self._nwalkers)
+        self._send(
+            np.repeat(summits.y, walkers.astype(int), axis=0), matters=summits.log_total > top - 5
+        )
+
+    def add_points(self, y: np.ndarray, worth: np.ndarray | None = None) -> None:
+        """Rows that are typical of the posterior, or of a part that the mixture lacks.
+
+        They have this `worth` in independent draws, or else that of a walker's points.
+        """
+        worth = np.full(len(y), _VISIT_WORTH) if worth is None else worth
+        new, old = (
+            grown(self._periodic, y, worth, min(self._most // 4, self.most_splits)),
+            self._components,
+        )
+        log_step = np.log(0.5 * self._rules.natural_step(len(self._periodic)))
+        log_mass = np.logaddexp.reduce(old.log_mass) if len(old.share) else 0.0
+        new = new._replace(log_step=new.log_step + log_step, log_mass=log_mass + new.log_mass)
+        self._components = self._shared(old.joined(new), np.zeros(1))
+        self._send(y[weighted.systematic_rows(worth, self._nwalkers, 0.5)], matters=True)
+
+    def add_draws(self, offers: Offers) -> None:
+        points = offers.as_points(offers.z[offers.log_weight.argmax()])
+        self.add_points(self._landscape.from_space(points.z), points.weight)
+
+    def add_population(self, y: np.ndarray) -> None:
+        """A tempered population counts only if the mixture does not serve a good part of it."""
+        logp = self._landscape.budget.round(
+            self._saved, f"population-{self.rounds}", partial(self._landscape.values, y)
+        )
+        if not self.rounds or np.mean(self.coverage.serves(y, logp)) < 0.9:
+            self.add_points(y)
+
+    def add_proposal(self, mixing: Mixing, typical: np.ndarray, thin: np.ndarray) -> None:
+        """Goes on from a frozen proposal, from `typical` rows, and from rows where it is `thin`."""
+        proposal = mixing.proposal
+        if mixing.log_steps is None:
+            self.add_draws(self._offer(proposal, -1, self._draws()))
+        else:
+            share = proposal.share[:-1] / proposal.share[:-1].sum()
+            shapes = proposal.mean[:-1], proposal.root[:-1], mixing.log_steps
+            self._components = Components(share, mixing.level + np.log(share), *shapes)
+        rows = np.vstack([typical, np.repeat(thin, 8, axis=0)])
+        self._send(self._landscape.from_space(rows), matters=True)
+
+    def _send(self, y: np.ndarray, *, matters: bool) -> None:
+        self._sent = np.vstack([self._sent, self._landscape.to_space(y)])
+        if matters:
+            self._best, self._idle, self._is_new, self.is_settled = np.inf, 0, True, False
+            self._drawn = []
+
+    def _shared(self, components: Components, visits: np.ndarray, trust: float = 1.0) -> Components:
+        """With new shares, and without the components that have neither mass nor walkers."""
+        mass = np.exp(components.log_mass - np.logaddexp.reduce(components.log_mass))
+        visited = visits / visits.sum() if visits.any() else mass
+        even = np.cbrt(mass) / np.cbrt(mass).sum()
+        share = (1 - _WALKERS_PART - _EVEN_PART) * (trust * mass + (1 - trust) * visited)
+        share = share + _WALKERS_PART * visited + _EVEN_PART * even
+        kept = np.argsort(-share, kind="stable")[: self._most]
+        kept = np.sort(kept[np.maximum(mass, visited)[kept] > np.exp(-RELEVANT - 2)])
+        return components._replace(share=share / share[kept].sum()).rows(kept)
+
+    def _tuning(self, components: Components) -> Tuning:
+        """A trajectory crosses about one component."""
+        step = np.exp(components.share @ components.log_step)
+        length = int(np.clip(round(1.6 / step), 2, 10))
+        tuning = self._rules.first_tuning(np.ones(len(self._periodic)))
+        return tuning._replace(lengths=np.full(PATTERN, length, np.int32))
+
+    @property
+    def _substeps(self) -> int:
+        return 1 if self._rules.uses_gradient else 2 + len(self._periodic) // 2
+
+    def _local_cost(self, tuning: Tuning) -> int:
+        return int(tuning.lengths[0]) + 1 if self._rules.uses_gradient else self._substeps
+
+    def _walk(self, proposal: Proposal, z: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
+        """The walkers' positions and log-densities after each step, and the new step sizes."""
+        components, budget = self._components, self._landscape.budget
+        budget.spend(len(z))
+        chains, log_step = _chains_at(z, self._landscape.value(z)), components.log_step.copy()
+        keys, trail = self._stream.at(self.rounds, "walk").words_at(np.arange(len(z))), []
+        for step in range(steps):
+            tuning = self._tuning(components._replace(log_step=log_step))
+            budget.spend(len(z) * self._local_cost(tuning))
+            request = Request(chains, keys, tuning, self._adjustment, step, step + 1)
+            chains, records, chosen = self._walker.among_components(
+                request, proposal, log_step, self._substeps
+            )
+            surplus = records[..., Note.ACCEPTANCE].mean(axis=0) - tuning.target_acceptance
+            counts = np.bincount(chosen, minlength=len(log_step))
+            log_step += 1.2 * np.bincount(chosen, surplus, len(log_step)) / (counts + 3)
+            trail.append(chains.state[:2])
+        return *map(np.array, zip(*trail, strict=True)), np.minimum(log_step, 1.0)
+
+    def _draws(self) -> int:
+        """Enough for each component's numbers, but never many more than the walkers' steps."""
+        count, ndim = len(self._components.share), len(self._periodic)
+        wanted = count * 8 * ndim * (min(self.trial.steps, 10) if self.rounds else 1)
+        return int(self._scale * np.clip(wanted, 4000, 24_000))
+
+    @np.errstate(all="ignore")
+    def round(self) -> None:
+        """Tries the present mixture, and refits it."""
+        landscape, before = self._landscape, self._landscape.budget.spent
+        components, z = self._components, np.vstack([self._walkers, self._sent])
+        proposal = spanned(landscape.frame, self._periodic, components.share, *components[2:4])
+        walk = partial(self._walk, proposal, z, _FIRST_STEPS if self._is_new else _STEPS)
+        positions, logp, log_step = landscape.budget.round(self._saved, self.rounds, walk)
+        offers = self._offer(proposal, self.rounds, self._draws())
+        log_z = offers.log_z
+        # If there are new summits, all walkers compete for the places.
+        rows = self._stream.at(self.rounds).permutation(
+            len(z) if self._is_new else len(self._walkers)
+        )
+        rows = np.resize(rows[np.isfinite(logp[-1, rows])], self._nwalkers)
+        walkers, held = _after_jumps(
+            _chains_at(positions[-1, rows], logp[-1, rows]), proposal, offers
+        )
+        steps = _steps_per_sample(offers.log_weight - log_z, held - log_z)
+        components = components._replace(log_step=log_step)
+        self.trial = Trial(components, proposal, offers, log_z, steps)
+        self._walkers = walkers.state.position
+        self._sent = offers.z[offers.heaviest(self._nwalkers // 3, 3.0)]
+        visits = positions[len(positions) // 3 * self._is_new :]
+        self._refit(visits[np.isfinite(logp[-len(visits) :])])
+        self._review(landscape.budget.spent - before)
+
+    def _refit(self, visits: np.ndarray) -> None:
+        components, _, offers, log_z, _ = self.trial
+        rows = offers.log_weight > log_z - RELEVANT
+        drawn = self._landscape.from_space(offers.z[rows]), offers.log_weight[rows]
+        count = len(offers.all_log_weights)
+        self._drawn = [(*drawn, count), *self._drawn[: _ROUNDS_KEPT - 1]]
+        while len(self._drawn) > 1 and sum(len(part[0]) for part in self._drawn) > _MOST_ROWS:
+            self._drawn.pop()
+        y, log_weight, counts = zip(*self._drawn, strict=True)
+        cloud = Cloud(
+            np.vstack([*y, self._landscape.from_space(visits)]),
+            np.concatenate(log_weight) - np.log(sum(counts)),
+            np.full(len(visits), _VISIT_WORTH),
+        )
+        size = kish_size(np.exp(cloud.log_weight - log_z)) if rows.any() else 0.0
+        for room in (min(self._most, self.most_splits) - len(components.share), 0):
+            components, visited = refitted(components, self._periodic, cloud, room)
+            if not size:
+                components = components._replace(log_mass=np.log(visited))
+            components = self._shared(components, visited, size / (size + len(self._walkers) / 4))
+        self._components = components
+
+    def _review(self, cost: int) -> None:
+        steps, offers = self.trial.steps, self.trial.offers
+        # While the longest stays hide all else, the rate of acceptance still shows any gain.
+        weight = np.sort(np.exp(offers.log_weight - self.trial.log_z))
+        merit = steps * len(weight) ** 2 / (np.cumsum(weight).sum() + 1e-30)
+        self._idle = 0 if merit < 0.9 * self._best else self._idle + 1
+        self._best, self._spent, self.rounds = (
+            min(merit, self._best),
+            self._spent + cost,
+            self.rounds + 1,
+        )
+        repays = _EXPECTED_GAIN * self._ess * (steps - _IDEAL_STEPS) > cost
+        patience = _PATIENCE * (1 + (steps > 100))
+        affordable = min(self._allowed, self._landscape.budget.maxevals / 3)
+        exhausted = self._spent > affordable or self.rounds >= _MOST_ROUNDS
+        self.is_settled = exhausted or (not self._is_new and (self._idle >= patience or not repays))
+        self._is_new = False
+        print(
+            f"   r{self.rounds} K={len(self.trial.components.share)} logZ={self.trial.log_z:.3f} steps={steps:.1f} merit={merit:.1f} kish={kish_size(weight) / len(weight):.4f} cost={cost} L={self._tuning(self._components).lengths[0]} t={__import__('time').process_time():.1f}"
+        ) if __import__("os").environ.get("DBG") else None
+
+    @property
+    def coverage(self) -> Coverage:
+        return coverage_of(self._landscape, self.trial.proposal, self.trial.log_z)
+
+    def frozen(self, nchains: int) -> tuple[Chains, Tuning, Mixing]:
+        """The last proposal that was tried, and chains at points of the posterior."""
+        components, proposal, offers, log_z, steps = self.trial
+        z, tuning = (
+            np.resize(self._walkers, (nchains, len(self._periodic))),
+            self._tuning(components),
+        )
+        self._landscape.budget.spend(nchains)
+        chains = _chains_at(z, self._landscape.value(z))
+        chains = _after_jumps(chains, proposal, Offers(*(x[::-1] for x in offers)))[0]
+        share = np.clip(0.07 * steps**0.5, 0.1, 0.5)
+        period = 1 + int(np.ceil(self._local_cost(tuning) * (1 - share) / share))
+        mixing = Mixing(
+            proposal, period, self._substeps, min(steps, 30), log_z, components.log_step
+        )
+        return chains, tuning, mixing
+
+
+def coverage_of(landscape: Landscape, proposal: Proposal, log_z: float) -> Coverage:
+    @np.errstate(all="ignore")
+    def serves(y: np.ndarray, logp: np.ndarray) -> np.ndarray:
+        z = landscape.to_space(y)
+        logp = logp + circles.log_slopes(landscape.periodic, z).sum(axis=1)
+        return logp - log_density(proposal, z).logq < log_z + np.log(THIN)
+
+    return Coverage(serves, log_z)
+
+
+def _chains_at(z: np.ndarray, logp: np.ndarray) -> Chains:
+    logp = np.where(logp < np.inf, logp, -np.inf).astype(float)
+    return Chains(State(z, logp, np.zeros(z.shape)), np.zeros(len(z)), z)
+
+
+@np.errstate(all="ignore")
+def _after_jumps(chains: Chains, proposal: Proposal, offers: Offers) -> tuple[Chains, np.ndarray]:
+    """Each chain gets its part of the draws as independence steps. Also the log-weights held."""
+    count = len(chains.log_step)
+    steps = max(1, len(offers.z) // count)
+    offers = Offers(*(np.resize(x, (steps, count, *x.shape[1:])) for x in offers))
+    chains, _, held = jump_records(chains, log_density(proposal, chains.state.position), offers)
+    return chains, held.log_weight[-1]
+
+
+def _steps_per_sample(drawn: np.ndarray, held: np.ndarray) -> float:
+    """From the log-weights, relative to their mean, of draws and of the walkers' points."""
+    weight, stay = np.exp(drawn), partial(np.clip, a_min=1, a_max=_LONGEST_STAY)
+    return float(2 * np.fmax(weight @ stay(weight) / weight.sum(), stay(np.exp(held)).mean()) - 1)

@@ -1,0 +1,195 @@
+"""Rounds of climbs from the prior, from hops and from a tempered population, until they agree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batjax.execution import Section
+from batjax.exploration.search import _candidates
+from batjax.exploration.search._climbs import climb
+from batjax.exploration.search._landscape import Landscape
+from batjax.exploration.search._summits import Summits, catalogued
+from batjax.exploration.search._tempering import tempered
+from batjax.numerics import Stream
+
+# In more dimensions, dense climbs from the whole prior cost more than most fits do.
+MOST_DIMENSIONS = 64
+# The operations that the first look may take, and all rounds together. Each evaluation takes
+# some on the host too, for each dimension.
+_FIRST_WORK, _WORK, _HOST_COST = 2e7, 8e10, 1e3
+# The first look screens between so many draws. It finds a basin of three in that many, as a rule.
+_SCREENED = (256, 2048)
+# The search may take this many evaluations whatever they cost, and never more than that.
+_EVALUATIONS = (20_000, 1_000_000)
+# The rounds double in size so many times.
+_DOUBLINGS = 3
+# A round is quiet if it adds less than this share of the mass, with so many climbs for each summit
+# that holds more.
+_QUIET, _CLIMBS_PER_SUMMIT = 0.002, 8
+# The landscape is rugged if a further climb has this chance to end somewhere new (Good, 1953).
+_RUGGED = 0.08
+
+
+class Coverage(NamedTuple):
+    """What a fitted proposal says: which rows it serves, given their log-density, and log Z."""
+
+    serves: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    log_z: float
+
+
+class Found(NamedTuple):
+    """What a search knows between two rounds."""
+
+    summits: Summits
+    # Broad hills that a narrower one hides the summit of.
+    bases: Summits
+    # Typical points, if a tempered population has been run.
+    population: np.ndarray
+    # The chance that a further climb ends on a new summit, by the last round.
+    novelty: float = 0.0
+    # How many rounds in a row have added no mass.
+    quiet: int = 0
+    # Whether any two climbs have ended apart.
+    disagree: bool = False
+    # The rounds after the first look, and the evaluations of all rounds and of one climb.
+    rounds: int = 0
+    evaluations: int = 0
+    per_climb: float = 50.0
+
+    @staticmethod
+    def nothing(ndim: int) -> "Found":
+        return Found(Summits.none(ndim), Summits.none(ndim), np.zeros((0, ndim)))
+
+    @staticmethod
+    def restored(stored: Any) -> "Found":
+        return Found(Summits(*stored[0]), Summits(*stored[1]), *stored[2:])
+
+    @property
+    def is_rugged(self) -> bool:
+        return self.novelty > _RUGGED
+
+    @property
+    def is_complete(self) -> bool:
+        """Each round has fresh starts, and more than the last, so it is a test of those before.
+
+        Among many summits one with a small basin is likely, and one such test is not enough.
+        """
+        return not self.disagree or self.quiet >= (3 if self.is_rugged else 1)
+
+
+@dataclass(frozen=True)
+class Search:
+    landscape: Landscape
+    # The evaluations that the run is expected to take anyway.
+    planned: float
+    stream: Stream
+    saved: Section
+    progress: Callable[[str], None]
+
+    @cached_property
+    def _draws(self) -> int:
+        """Those of the first look, which sets the scale of all rounds."""
+        wanted = np.clip(max(_FIRST_WORK / self.landscape.cost, self.planned / 40), *_SCREENED)
+        return int(max(32, min(wanted, self.landscape.budget.maxevals / 40)))
+
+    def can_go_on(self, found: Found) -> bool:
+        landscape = self.landscape
+        allowed = np.clip(_WORK / (landscape.cost + _HOST_COST * landscape.ndim), *_EVALUATIONS)
+        within = found.evaluations < min(allowed, landscape.budget.maxevals / 6)
+        return within and len(found.summits.y) > 0 and not found.is_complete
+
+    def _round(self, key: object, compute: Callable[[], Found]) -> Found:
+        budget, before = self.landscape.budget, self.landscape.budget.spent
+        found = Found.restored(budget.round(self.saved, key, compute))
+        self.progress(f"{len(found.summits.y)} summits")
+        return found._replace(evaluations=found.evaluations + budget.spent - before)
+
+    def _with_climbs(
+        self, found: Found, starts: np.ndarray, cover: Coverage | None = None
+    ) -> Found:
+        if not len(starts):
+            return found
+        landscape, before = self.landscape, self.landscape.budget.spent
+        ends = climb(landscape, starts)
+        per_climb = (landscape.budget.spent - before) / len(starts)
+        if cover:
+            ends = ends.rows(~cover.serves(ends.y, ends.logp))
+        most = max(4, self._draws // (16 * landscape.evaluations_per_slope))
+        summits, unknown = catalogued(landscape, found.summits, ends, most)
+        return found._replace(
+            summits=summits,
+            novelty=unknown / len(starts),
+            disagree=found.disagree or len(found.summits.y) + unknown > 1,
+            per_climb=per_climb,
+        )
+
+    def climbed(
+        self, key: str, found: Found, starts: np.ndarray, cover: Coverage | None = None
+    ) -> Found:
+        """With the summits that these starts lead to."""
+        if not len(starts):
+            return found
+        more = self._round(key, partial(self._with_climbs, found, starts, cover))
+        return more._replace(novelty=found.novelty, per_climb=found.per_climb)
+
+    def _looked_around(self, found: Found, before: Summits, stream: Stream) -> Found:
+        """At the heaviest summits, unless they were known `before`."""
+        heaviest, bases, starts = found.summits.relevant.rows(slice(4)), found.bases, []
+        for rank in np.flatnonzero(before.owners(self.landscape.periodic, *heaviest[:2]) < 0):
+            top, tries = heaviest.rows(slice(rank, rank + 1)), self._draws // 4
+            higher, base = _candidates.surroundings(self.landscape, top, tries, stream.at(rank))
+            bases, starts = bases.joined(base), [*starts, *higher]
+        more = self._with_climbs(found, np.array(starts))
+        return found._replace(summits=more.summits, disagree=more.disagree, bases=bases)
+
+    def _screened(self, found: Found, draws: int, climbs: int, stream: Stream) -> np.ndarray:
+        """Starts among fresh draws: the highest, and those that no known summit accounts for."""
+        landscape = self.landscape
+        logp = landscape.values(y := landscape.draws(draws, stream))
+        starts = [_candidates.highest(y, logp, climbs // 2)]
+        if len((known := found.summits.rows(slice(32))).y):
+            starts.append(_candidates.unexplained(landscape, known, y, logp, climbs // 2))
+        return np.vstack(starts)
+
+    def _first_look(self, found: Found) -> Found:
+        stream, size = self.stream.at("first"), self.landscape.evaluations_per_slope**0.5
+        climbs = int(max(4, self._draws / 128 / size))
+        found = self._with_climbs(found, self._screened(found, self._draws, climbs, stream))
+        return self._looked_around(found, Summits.none(self.landscape.ndim), stream.at("around"))
+
+    def first_look(self, found: Found) -> Found:
+        return self._round("first", partial(self._first_look, found))
+
+    def _further(self, found: Found, cover: Coverage | None) -> Found:
+        landscape, turn, before = self.landscape, found.rounds, found.summits
+        stream, tries = self.stream.at(turn), self._draws << min(turn, _DOUBLINGS)
+        climbs = int(np.clip(tries / found.per_climb * (1 + turn // 2), 4, 256))
+        # The heaviest summits, and in turn some of the lesser ones.
+        sources = before.rows(slice(1 + turn)).joined(before.rows(slice(1 + turn, 32, 5)))
+        starts = [
+            landscape.draws(climbs, stream.at("plain")),
+            self._screened(found, tries // 2, climbs // 2, stream.at("prior")),
+            _candidates.hops(landscape, sources, tries, climbs, stream.at("hops")),
+            _candidates.images(landscape, sources, before, 2 * climbs),
+        ]
+        if found.is_rugged and turn % 3 == 2:
+            found = self._with_population(found, stream.at("tempering"))
+            starts.append(np.unique(found.population, axis=0)[:: -(-self._draws // (4 * climbs))])
+        found = self._with_climbs(found, starts := np.vstack(starts), cover)
+        found = self._looked_around(found, before, stream.at("around"))
+        summits = found.summits
+        shares = np.exp(summits.log_mass - cover.log_z) if cover else summits.shares
+        added = shares[before.owners(landscape.periodic, summits.y, summits.logp) < 0].sum()
+        telling = len(starts) >= _CLIMBS_PER_SUMMIT * np.sum(shares > _QUIET) or turn > _DOUBLINGS
+        return found._replace(quiet=(found.quiet + telling) * bool(added < _QUIET), rounds=turn + 1)
+
+    def further(self, found: Found, cover: Coverage | None = None) -> Found:
+        """One more round. Summits that a proposal is known to `cover` are nothing new."""
+        return self._round(found.rounds, partial(self._further, found, cover))
+
+    def _with_population(self, found: Found, stream: Stream) -> Found:
+        size, moves = max(32, self._draws // 8), 6 + self.landscape.ndim // 4
+        return found._replace(population=tempered(self.landscape, size, moves, stream))
