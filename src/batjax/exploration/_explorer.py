@@ -16,7 +16,7 @@ from batjax.exploration.burnin import Burnin, BurninState, Learner, MCMCBurnin, 
 from batjax.exploration.mixture import THIN, Modes, coverage_of
 from batjax.exploration.search import MOST_DIMENSIONS, Found, Landscape, Summits
 from batjax.exploration.shape import MOST_DIMENSIONS as MOST_PROPOSED
-from batjax.exploration.shape import CentredSpace, Mixing, is_hard_to_refit
+from batjax.exploration.shape import POOR_STEPS, CentredSpace, Mixing, is_hard_to_refit
 from batjax.exploration.starts import Launch, Launcher, MCMCInit
 from batjax.exploration.stepping import Trace
 from batjax.samples import ConvergenceTest
@@ -24,11 +24,11 @@ from batjax.samples import ConvergenceTest
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there; that
 # centre a hierarchy before it is searched; and after which a mixture is grown instead.
 _LOCATING_CYCLES, _CENTRING_CYCLES, _PATIENT_CYCLES = 4, 2, 6
-# A simple proposal that needs more steps for a sample gives way to a mixture.
-_POOR_STEPS = 6.0
 # A part of the posterior counts as missed if it holds this share of the mass.
 _MISSED = 1e-3
 _HEAVIEST = 8
+# A proposal has failed if a sample takes this many times the steps that it promised.
+_SLOWER = 8.0
 
 
 @dataclass(frozen=True)
@@ -123,6 +123,8 @@ class Explorer:
             landscape.from_space(state.chains.state.position),
         )
         found = own = everywhere = search.climbed("starts", found, starts)
+        if len(found.summits.relevant.y) > 1 or landscape.periodic.any():
+            self.tools.stepper.expect_wide()
         # Outside code may have been given a start because it fails elsewhere.
         with suppress(*[Exception] * (confined and self._space.calls_host)):
             everywhere = search.first_look(found)
@@ -153,7 +155,7 @@ class Explorer:
     def _gather(self, burnin: Burnin, landscape: Landscape, summits: Summits) -> None:
         """Moves the chains that would stay on a negligible summit to the one that matters."""
         state, top = burnin.state, summits.rows(slice(1))
-        z, logp = state.chains.state[:2]
+        logp = state.chains.state.logp
         # Lower than a typical point of the mode, and by more than its noise.
         is_low = logp < top.logp - landscape.ndim - 10
         if is_low.any():
@@ -183,7 +185,7 @@ class Explorer:
             starts.append(state.offers.z[state.offers.heaviest(_HEAVIEST, THIN / 10)])
         search = self.tools.search(landscape)
         found = search.climbed("heaviest", found, landscape.from_space(np.vstack(starts)))
-        is_poor = not state.mixing or state.mixing.steps_per_sample > _POOR_STEPS
+        is_poor = not state.mixing or state.mixing.steps_per_sample > POOR_STEPS
         others = found.summits.relevant.rows(slice(not self._suits_mixture, None))
         if (is_poor and self._suits_mixture) or len(_missed(landscape, state.mixing, others).y):
             return self._grown(state, found, confined=confined, from_chains=True)
@@ -253,15 +255,18 @@ class Explorer:
             return (Doubt(message, False, Concern.MODES),)
         return ()
 
-    def objection(self, exploration: Exploration, trace: Trace, step: int) -> Objection | None:
+    def objection(
+        self, exploration: Exploration, trace: Trace, step: int, ess: float
+    ) -> Objection | None:
         """What the steps so far hold against the proposal, if a new one could mend that."""
         mixing = exploration.mixing
         heaviest = trace.heaviest[trace.heaviest_log_weight > np.log(THIN)]
         if not (mixing and len(heaviest) and self._is_searched):
             return None
-        is_simple = mixing.log_steps is None and self._suits_mixture
-        if is_simple and np.mean(trace.held > np.log(THIN)) > 3 * _MISSED:
-            return Objection("the chains rested where the proposal is thin", heaviest)
+        # A proposal that is known to be poor has had all the effort that it repays.
+        is_slow = trace.held.size > _SLOWER * mixing.steps_per_sample * ess
+        if is_slow and self._suits_mixture and mixing.steps_per_sample < 3 * POOR_STEPS:
+            return Objection("a chain rested where the proposal is thin", heaviest)
         landscape = self.tools.landscape(exploration.adjustment)
         known = Found.nothing(landscape.ndim)._replace(summits=exploration.summits)
         search, cover = (

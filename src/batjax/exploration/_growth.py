@@ -1,10 +1,12 @@
 """Searching and fitting in turn, until a fresh search finds nothing that the proposal lacks."""
 
+from functools import partial
+
 import numpy as np
 
 from batjax.exploration._frozen import Concern, Doubt, Exploration, Summary
 from batjax.exploration._tools import Tools
-from batjax.exploration.mixture import THIN, Refiner, modes_of
+from batjax.exploration.mixture import THIN, Modes, Refiner, modes_of
 from batjax.exploration.search import Found, Search
 from batjax.exploration.shape import Adjustment
 
@@ -31,6 +33,7 @@ class Growth:
         most: int | None = None,
     ) -> None:
         self._tools, self._adjustment, self._confined = tools, adjustment, confined
+        tools.stepper.expect_wide()
         self.landscape = tools.landscape(adjustment, wide=True)
         self._search: Search = tools.search(self.landscape)
         self.refiner: Refiner = tools.refiner(self.landscape, adjustment)
@@ -63,7 +66,7 @@ class Growth:
             refiner.round()
             done += 1
             # The heaviest draws may lie on the flank of a spike. A late round seldom finds one.
-            if self.found.summits.y.size and (refiner.rounds < 5 or refiner.rounds % 5 == 0):
+            if self.found.summits.y.size and (refiner.rounds < 10 or refiner.rounds % 5 == 0):
                 heaviest = refiner.trial.offers.z[
                     refiner.trial.offers.heaviest(_HEAVIEST, THIN / 5)
                 ]
@@ -83,7 +86,7 @@ class Growth:
             self._adopt(self._search.further(self.found, self.refiner.coverage))
         chains, tuning, mixing = self.refiner.frozen(nchains)
         summits, components = self.found.summits, self.refiner.trial.components
-        is_open = not (self._confined or self.found.is_complete)
+        is_open = self.found.is_open and not self._confined
         return Exploration(
             self.landscape.space.turns,
             self._adjustment,
@@ -91,8 +94,8 @@ class Growth:
             mixing,
             chains,
             summits,
-            modes_of(self.landscape, self.refiner.trial, summits),
-            (Doubt(_INCOMPLETE, concern=Concern.MODES),) * is_open,
+            Modes(*self._tools.budget.round(self._tools.saved, "modes", partial(modes_of, self.landscape, self.refiner.trial, summits), is_timed=False)),
+            (Doubt(_INCOMPLETE, concern=Concern.MODES),) if is_open else (),
             summary._replace(
                 cycles=summary.cycles + self.refiner.rounds,
                 step_size=float(np.exp(components.share @ components.log_step)),

@@ -12,13 +12,13 @@ from batjax.exploration.shape import (
     kish_size,
     residuals,
     spanned,
-    squared_residuals,
+    in_blocks,
 )
 
 # A point counts for a component whose responsibility for it exceeds this.
 _LEAST_RESPONSIBILITY = 0.01
-# A split has to gain so much log-likelihood for each number that it adds.
-_PENALTY = 1.0
+# A split has to gain so much log-likelihood for each number that it adds, and for each point.
+_PENALTY, _LEAST_GAIN = 1.3, 0.04
 _SPLIT_ITERATIONS, _MOST_SPLIT_ROWS = 5, 3000
 
 
@@ -39,11 +39,13 @@ class Components(NamedTuple):
 
     def responsibilities(self, periodic: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(component, row)."""
-        terms = squared_residuals(self.mean, circles.inverted(self.root), periodic, y.T)
-        volume = np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
-        terms = (np.log(self.share) - volume)[:, None] - 0.5 * terms
-        terms = np.exp(np.maximum(terms - terms.max(axis=0), -40), dtype=np.float32)
-        return terms / terms.sum(axis=0)
+        heights = np.log(self.share) - np.log(np.diagonal(self.root, axis1=1, axis2=2)).sum(axis=1)
+        parts = []
+        for squared in in_blocks(self.mean, circles.inverted(self.root), periodic, y.T):
+            terms = heights[:, None] - 0.5 * squared
+            terms = np.exp(np.maximum(terms - terms.max(axis=0), -40), dtype=np.float32)
+            parts.append(terms / terms.sum(axis=0))
+        return np.hstack(parts)
 
 
 class Cloud(NamedTuple):
@@ -131,7 +133,7 @@ def _split(white: np.ndarray, worth: np.ndarray) -> tuple[float, tuple[np.ndarra
         best = np.argmax(gains := total @ share + ndim / 2)
         first = np.exp(terms[:, 0] - total)[[best] if turn else slice(None)]
     halves = mass[0], centre + mean[0] @ frame.T, frame @ root[0]
-    return size * gains[0] - _PENALTY * (ndim + 1) * (ndim + 2) / 2, halves
+    return size * (gains[0] - _LEAST_GAIN) - _PENALTY * (ndim + 1) * (ndim + 2) / 2, halves
 
 
 def refitted(

@@ -13,13 +13,15 @@ import numpy as np
 from batjax.execution import Section
 from batjax.exploration.kernels import PATTERN, Note, State, Tuning
 from batjax.exploration.mixture._components import Cloud, Components, grown, refitted
-from batjax.exploration.search import RELEVANT, Coverage, Landscape, Summits
+from batjax.exploration.search import RELEVANT, Coverage, Landscape, Summits, local_normals
 from batjax.exploration.shape import (
     Adjustment,
     Mixing,
     Offers,
     Proposal,
     circles,
+    emphasis,
+    tail_stress,
     kish_size,
     log_density,
     spanned,
@@ -28,7 +30,7 @@ from batjax.exploration.stepping import Chains, Request, Walker, jump_records
 from batjax.numerics import Stream, weighted
 
 # The local steps of a walker in a round, and in the first one after new summits.
-_STEPS, _FIRST_STEPS = 4, 10
+_STEPS, _FIRST_STEPS = 3, 8
 # What a walker's point is worth in independent draws.
 _VISIT_WORTH = 0.25
 # The proposal's shares follow the masses, but for these parts: one follows the walkers, and one
@@ -44,6 +46,15 @@ _PATIENCE, _EXPECTED_GAIN, _IDEAL_STEPS = 4, 0.25, 1.5
 _MOST_ROUNDS = 80
 # The operations of all rounds, those on the host for each dimension, and limits on evaluations.
 _WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
+# Once a proposal has needed so many steps for a sample, this share goes to the far tails. They show
+# in few draws, so at least so many rounds are taken.
+_BENT_STEPS, _STRESSED, _BENT_ROUNDS = 3.0, 0.3, 6
+# A new component goes where the log-weight exceeds that of the mean by this.
+_PATCHED = 1.5
+# A component may be a stray if it has less than this share of the mass, and of its draws count.
+_STRAY = 0.03
+# The finest tail that is stressed would hold so many of the planned samples.
+_FINEST_TAIL = 0.2
 # The proposal is thin where a weight exceeds the mean by this factor.
 THIN = 50.0
 
@@ -85,7 +96,7 @@ class Refiner:
         self._walkers = self._sent = none.y
         self._drawn: list[tuple[np.ndarray, np.ndarray]] = []
         self._best, self._idle, self._is_new, self._spent = np.inf, 0, True, 0
-        self.rounds, self.is_settled = 0, False
+        self.rounds, self.is_settled, self._is_bent = 0, False, False
         self.trial: Trial
 
     @property
@@ -96,7 +107,7 @@ class Refiner:
 
     @property
     def _nwalkers(self) -> int:
-        return max(16, int(self._scale * np.clip(6 * len(self._components.share), 192, 768)))
+        return max(16, int(self._scale * np.clip(4 * len(self._components.share), 192, 512)))
 
     def add_summits(self, summits: Summits) -> None:
         """Each gets its Laplace approximation as a component, and walkers to improve on that."""
@@ -105,7 +116,7 @@ class Refiner:
         summits = summits.rows(summits.log_mass > top - RELEVANT).rows(slice(self._most // 2))
         if not (count := len(summits.y)):
             return
-        log_step = np.full(count, np.log(0.7 * self._rules.natural_step(len(self._periodic))))
+        log_step = self._first_log_steps(count)
         new = Components(np.ones(count), summits.log_mass, summits.y, summits.root, log_step)
         self._components = self._shared(old.joined(new), np.zeros(1))
         even = np.exp((summits.log_mass - top) / 3)
@@ -125,7 +136,7 @@ class Refiner:
             self._components,
         )
         log_step = np.log(0.5 * self._rules.natural_step(len(self._periodic)))
-        log_mass = np.logaddexp.reduce(old.log_mass) if len(old.share) else 0.0
+        log_mass = np.logaddexp.reduce(old.log_mass) - 1.5 if len(old.share) else 0.0
         new = new._replace(log_step=new.log_step + log_step, log_mass=log_mass + new.log_mass)
         self._components = self._shared(old.joined(new), np.zeros(1))
         self._send(y[weighted.systematic_rows(worth, self._nwalkers, 0.5)], matters=True)
@@ -173,7 +184,7 @@ class Refiner:
 
     def _tuning(self, components: Components) -> Tuning:
         """A trajectory crosses about one component."""
-        step = np.exp(components.share @ components.log_step)
+        step = np.exp(weighted.quantile(components.log_step, 0.5, components.share))
         length = int(np.clip(round(1.6 / step), 2, 10))
         tuning = self._rules.first_tuning(np.ones(len(self._periodic)))
         return tuning._replace(lengths=np.full(PATTERN, length, np.int32))
@@ -207,15 +218,16 @@ class Refiner:
     def _draws(self) -> int:
         """Enough for each component's numbers, but never many more than the walkers' steps."""
         count, ndim = len(self._components.share), len(self._periodic)
-        wanted = count * 8 * ndim * (min(self.trial.steps, 10) if self.rounds else 1)
-        return int(self._scale * np.clip(wanted, 4000, 24_000))
+        wanted = count * 5 * ndim * (min(self.trial.steps, 10) if self.rounds else 1)
+        return int(self._scale * np.clip(wanted, 4000, 20_000))
 
     @np.errstate(all="ignore")
     def round(self) -> None:
         """Tries the present mixture, and refits it."""
         landscape, before = self._landscape, self._landscape.budget.spent
-        components, z = self._components, np.vstack([self._walkers, self._sent])
-        proposal = spanned(landscape.frame, self._periodic, components.share, *components[2:4])
+        sent = self._stream.at(self.rounds, "sent").permutation(len(self._sent))[: self._nwalkers]
+        components, z = self._components, np.vstack([self._walkers, self._sent[sent]])
+        proposal = self._proposal(components)
         walk = partial(self._walk, proposal, z, _FIRST_STEPS if self._is_new else _STEPS)
         positions, logp, log_step = landscape.budget.round(self._saved, self.rounds, walk)
         offers = self._offer(proposal, self.rounds, self._draws())
@@ -228,30 +240,85 @@ class Refiner:
         walkers, held = _after_jumps(
             _chains_at(positions[-1, rows], logp[-1, rows]), proposal, offers
         )
-        steps = _steps_per_sample(offers.log_weight - log_z, held - log_z)
-        components = components._replace(log_step=log_step)
-        self.trial = Trial(components, proposal, offers, log_z, steps)
-        self._walkers = walkers.state.position
-        self._sent = offers.z[offers.heaviest(self._nwalkers // 3, 3.0)]
-        visits = positions[len(positions) // 3 * self._is_new :]
-        self._refit(visits[np.isfinite(logp[-len(visits) :])])
-        self._review(landscape.budget.spent - before)
+        rows = np.flatnonzero(offers.log_weight > log_z - RELEVANT)
+        weight = np.exp(offers.log_weight[rows] - log_z)
+        steps = _steps_per_sample(offers.z[rows], weight, np.exp(held - log_z))
+        self.trial = Trial(components._replace(log_step=log_step), proposal, offers, log_z, steps)
+        self._walkers, self._is_bent = walkers.state.position, self._is_bent or steps > _BENT_STEPS
+        stress = self._stress(offers.z[rows], weight)
+        count = min(self._nwalkers // 2, np.sum(weight * stress > 3))
+        thinnest = rows[np.argsort(-weight * stress, kind="stable")[:count]]
+        self._sent = offers.z[thinnest]
+        late = slice(len(positions) // 3 * self._is_new, None)
+        visits, heights = (x[late][np.isfinite(logp[late])] for x in (positions, logp))
+        self._refit(rows, visits)
+        worst = self._patch(np.vstack([offers.z[thinnest], visits]), np.append(offers.logp[thinnest], heights))
+        self._review(landscape.budget.spent - before, worst)
 
-    def _refit(self, visits: np.ndarray) -> None:
+    def _patch(self, z: np.ndarray, logp: np.ndarray) -> float:
+        """Where the refitted mixture is thin, the curvature gives a component at once.
+
+        It gives the largest log-weight among these rows.
+        """
+        landscape, components = self._landscape, self._components
+        here = log_density(self._proposal(components), z)
+        log_weight = np.nan_to_num(logp - here.logq - self.trial.log_z, nan=0.0, posinf=0.0)
+        rows = np.argsort(-log_weight, kind="stable")[: min(np.sum(log_weight > _PATCHED), 500)]
+        # The worst in each component's reach, before the second worst in any.
+        rank = np.tril(here.component[rows, None] == here.component[rows]).sum(axis=1)
+        room = min(24 * self._scale / landscape.evaluations_per_slope, self._most - len(components.share))
+        rows = rows[np.argsort(rank, kind="stable")][: max(0, min(int(room), np.sum(rank <= 2)))]
+        if not (len(rows) and self._is_bent) or landscape.space.discrete:
+            return 0.0
+        patches = partial(local_normals, landscape, landscape.from_space(z[rows]), components.root[here.component[rows]])
+        found = Summits(*landscape.budget.round(self._saved, f"patches-{self.rounds}", patches))
+        log_mass = np.minimum(found.log_mass, self.trial.log_z - 2)
+        share = np.clip(np.exp(log_mass - self.trial.log_z), 0.003, 0.03)
+        new = Components(share, log_mass, found.y, found.root, self._first_log_steps(len(share)))
+        both = components.joined(new)
+        self._components = both._replace(share=both.share / both.share.sum())
+        return float(log_weight.max())
+
+    def _without_strays(self, components: Components, offers: Offers, log_z: float) -> Components:
+        """A light component that lies across a bend wastes its draws, and takes points from those
+        that could follow it. Its centre is off the posterior, and few of its draws count."""
+        count, weight = len(components.share), np.exp(offers.log_weight - log_z)
+        draws, mass, squares = (np.bincount(offers.component, x, count) for x in (None, weight, weight**2))
+        suspects = np.flatnonzero((mass**2 <= _STRAY * draws * squares) & (mass < _STRAY * mass.sum()) & (draws > 0))
+        key, centres = f"centres-{self.rounds}", components.mean[suspects]
+        heights = self._landscape.budget.round(self._saved, key, partial(self._landscape.values, centres))
+        logp = offers.logp - circles.log_slopes(self._periodic, offers.z).sum(axis=1)
+        best = [np.nanmax(logp[offers.component == k], initial=-np.inf) for k in suspects]
+        return components.rows(np.setdiff1d(np.arange(count), suspects[heights < np.array(best) - 5]))
+
+    def _first_log_steps(self, count: int) -> np.ndarray:
+        return np.full(count, np.log(0.7 * self._rules.natural_step(len(self._periodic))))
+
+    def _proposal(self, components: Components) -> Proposal:
+        return spanned(self._landscape.frame, self._periodic, components.share, *components[2:4])
+
+    def _stress(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Normal modes are best served by their own shapes, but other tails are hard to reach."""
+        if not (self._is_bent and len(y)) or self._periodic.all():
+            return np.ones(len(y))
+        return tail_stress(y[:, ~self._periodic], weight, _STRESSED, _FINEST_TAIL / self._ess)
+
+    def _refit(self, rows: np.ndarray, visits: np.ndarray) -> None:
         components, _, offers, log_z, _ = self.trial
-        rows = offers.log_weight > log_z - RELEVANT
         drawn = self._landscape.from_space(offers.z[rows]), offers.log_weight[rows]
         count = len(offers.all_log_weights)
         self._drawn = [(*drawn, count), *self._drawn[: _ROUNDS_KEPT - 1]]
         while len(self._drawn) > 1 and sum(len(part[0]) for part in self._drawn) > _MOST_ROWS:
             self._drawn.pop()
-        y, log_weight, counts = zip(*self._drawn, strict=True)
+        points, log_weights, counts = zip(*self._drawn, strict=True)
+        y, log_weight = np.vstack(points), np.concatenate(log_weights) - np.log(sum(counts))
+        weight = np.exp(log_weight - log_weight.max(initial=-np.inf))
         cloud = Cloud(
-            np.vstack([*y, self._landscape.from_space(visits)]),
-            np.concatenate(log_weight) - np.log(sum(counts)),
+            np.vstack([y, self._landscape.from_space(visits)]),
+            log_weight + np.log(self._stress(y, weight)),
             np.full(len(visits), _VISIT_WORTH),
         )
-        size = kish_size(np.exp(cloud.log_weight - log_z)) if rows.any() else 0.0
+        size, components = kish_size(weight), self._without_strays(components, offers, log_z)
         for room in (min(self._most, self.most_splits) - len(components.share), 0):
             components, visited = refitted(components, self._periodic, cloud, room)
             if not size:
@@ -259,7 +326,7 @@ class Refiner:
             components = self._shared(components, visited, size / (size + len(self._walkers) / 4))
         self._components = components
 
-    def _review(self, cost: int) -> None:
+    def _review(self, cost: int, worst: float) -> None:
         steps, offers = self.trial.steps, self.trial.offers
         # While the longest stays hide all else, the rate of acceptance still shows any gain.
         weight = np.sort(np.exp(offers.log_weight - self.trial.log_z))
@@ -271,6 +338,7 @@ class Refiner:
             self.rounds + 1,
         )
         repays = _EXPECTED_GAIN * self._ess * (steps - _IDEAL_STEPS) > cost
+        repays |= self._is_bent and self.rounds < _BENT_ROUNDS * (1 + (worst > np.log(THIN)))
         patience = _PATIENCE * (1 + (steps > 100))
         affordable = min(self._allowed, self._landscape.budget.maxevals / 3)
         exhausted = self._spent > affordable or self.rounds >= _MOST_ROUNDS
@@ -294,7 +362,7 @@ class Refiner:
         self._landscape.budget.spend(nchains)
         chains = _chains_at(z, self._landscape.value(z))
         chains = _after_jumps(chains, proposal, Offers(*(x[::-1] for x in offers)))[0]
-        share = np.clip(0.07 * steps**0.5, 0.1, 0.5)
+        share = np.clip(0.1 * steps**0.5, 0.3 if self._is_bent else 0.1, 0.5)
         period = 1 + int(np.ceil(self._local_cost(tuning) * (1 - share) / share))
         mixing = Mixing(
             proposal, period, self._substeps, min(steps, 30), log_z, components.log_step
@@ -327,7 +395,10 @@ def _after_jumps(chains: Chains, proposal: Proposal, offers: Offers) -> tuple[Ch
     return chains, held.log_weight[-1]
 
 
-def _steps_per_sample(drawn: np.ndarray, held: np.ndarray) -> float:
-    """From the log-weights, relative to their mean, of draws and of the walkers' points."""
-    weight, stay = np.exp(drawn), partial(np.clip, a_min=1, a_max=_LONGEST_STAY)
-    return float(2 * np.fmax(weight @ stay(weight) / weight.sum(), stay(np.exp(held)).mean()) - 1)
+def _steps_per_sample(z: np.ndarray, drawn: np.ndarray, held: np.ndarray) -> float:
+    """From the weights, relative to their mean, of the draws `z` and of the walkers' points."""
+    stay = np.clip(held, 1, _LONGEST_STAY).mean()
+    if len(z):
+        share = drawn * emphasis(z, drawn / drawn.sum())
+        stay = np.fmax(stay, share @ np.clip(drawn, 1, _LONGEST_STAY) / share.sum())
+    return float(np.fmin(2 * stay - 1, 2 * _LONGEST_STAY))

@@ -11,3 +11,4 @@ from batjax.exploration.search._search import Found as Found
 from batjax.exploration.search._search import Search as Search
 from batjax.exploration.search._summits import RELEVANT as RELEVANT
 from batjax.exploration.search._summits import Summits as Summits
+from batjax.exploration.search._summits import local_normals as local_normals

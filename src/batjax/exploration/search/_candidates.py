@@ -41,20 +41,36 @@ def unexplained(
     return highest(y, np.where(logp > -np.inf, np.nan_to_num(left, nan=-np.inf), -np.inf), count)
 
 
+def _hop_chances(landscape: Landscape, summits: Summits) -> np.ndarray:
+    """For each coordinate: more where the summits lie many of their own widths apart."""
+    widths = np.median(np.linalg.norm(summits.root, axis=2), axis=0)
+    apart = np.median(abs(landscape.difference(summits.y, summits.y[0])), axis=0)
+    crowding = np.minimum(apart, landscape.unit) / widths + 1
+    return 0.7 * crowding / crowding.sum() + 0.3 / landscape.ndim
+
+
 def hops(
-    landscape: Landscape, sources: Summits, tries: int, count: int, stream: Stream
+    landscape: Landscape, sources: Summits, known: Summits, sizes: tuple[int, int], stream: Stream
 ) -> np.ndarray:
-    """The summits with up to three coordinates drawn anew: the best that moved far in each."""
-    ndim, source = landscape.ndim, np.arange(tries) % len(sources.y)
-    ranks = stream.at("axes").quick_draws(0, tries * ndim)[1].reshape(tries, ndim).argsort(axis=1)
-    redrawn = ranks < 1 + np.arange(tries)[:, None] // len(sources.y) % 3
+    """The `sources` with up to three coordinates drawn anew: the best that moved far in each.
+
+    `sizes` are the number of tries, and about that of the starts to be given.
+    """
+    (tries, count), ndim, chances = sizes, landscape.ndim, _hop_chances(landscape, known)
+    u, source = stream.at("axes").quick_draws(0, 3 * tries)[1].reshape(3, -1), np.arange(tries) % len(sources.y)
+    first = np.minimum(np.searchsorted(np.cumsum(chances), u[0]), ndim - 1)
+    # The second and third are any, and for some tries none.
+    others = (u[1:] * ndim * [[2], [4]]).astype(int)
+    redrawn = (np.arange(ndim) == np.vstack([first, others])[..., None]).any(axis=0)
     y = np.where(redrawn, landscape.draws(tries, stream.at("draws")), sources.y[source])
     widths = np.linalg.norm(sources.root, axis=2)[source]
-    far = abs(landscape.difference(y, sources.y[source])) > np.minimum(4 * widths, landscape.unit)
+    far = abs(landscape.difference(y, sources.y[source])) > np.minimum(4 * widths, landscape.unit / 4)
     y, source, far = (x[far.any(axis=1)] for x in (y, source, far))
     change = landscape.values(y) - sources.logp[source]
-    each = -(-count // ndim)
-    chosen = [highest(y, np.where(moved, change, -np.inf), each) for moved in far.T]
+    chosen = [
+        highest(y, np.where(moved, change, -np.inf), int(np.ceil(count * chance)))
+        for moved, chance in zip(far.T, chances, strict=True)
+    ]
     return np.unique(np.vstack(chosen), axis=0)
 
 

@@ -24,13 +24,13 @@ _FIRST_WORK, _WORK, _HOST_COST = 2e7, 8e10, 1e3
 _SCREENED = (256, 2048)
 # The search may take this many evaluations whatever they cost, and never more than that.
 _EVALUATIONS = (20_000, 1_000_000)
-# The rounds double in size so many times.
-_DOUBLINGS = 3
+# The rounds double in size so many times, and hop at most so often.
+_DOUBLINGS, _MOST_TRIES = 3, 16_000
 # A round is quiet if it adds less than this share of the mass, with so many climbs for each summit
 # that holds more.
 _QUIET, _CLIMBS_PER_SUMMIT = 0.002, 8
 # The landscape is rugged if a further climb has this chance to end somewhere new (Good, 1953).
-_RUGGED = 0.08
+_RUGGED, _RUGGED_ROUNDS = 0.08, 5
 
 
 class Coverage(NamedTuple):
@@ -77,7 +77,13 @@ class Found(NamedTuple):
 
         Among many summits one with a small basin is likely, and one such test is not enough.
         """
-        return not self.disagree or self.quiet >= (3 if self.is_rugged else 1)
+        is_searched = self.rounds >= _RUGGED_ROUNDS or not self.is_rugged
+        return not self.is_open and is_searched
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the last rounds still found new mass."""
+        return self.disagree and self.quiet < 1 + self.is_rugged
 
 
 @dataclass(frozen=True)
@@ -165,17 +171,21 @@ class Search:
 
     def _further(self, found: Found, cover: Coverage | None) -> Found:
         landscape, turn, before = self.landscape, found.rounds, found.summits
-        stream, tries = self.stream.at(turn), self._draws << min(turn, _DOUBLINGS)
-        climbs = int(np.clip(tries / found.per_climb * (1 + turn // 2), 4, 256))
+        stream, size = self.stream.at(turn), self._draws << min(turn, _DOUBLINGS)
+        climbs = int(np.clip(size / found.per_climb, 4, 128))
+        # On rugged ground a summit is narrow, and found by many cheap tries rather than by climbs.
+        tries = min(4 * size, _MOST_TRIES) if found.is_rugged else size
+        if not found.is_rugged:
+            climbs = max(climbs, min(turn, 3) * min(len(before.relevant.y), 64))
         # The heaviest summits, and in turn some of the lesser ones.
         sources = before.rows(slice(1 + turn)).joined(before.rows(slice(1 + turn, 32, 5)))
         starts = [
-            landscape.draws(climbs, stream.at("plain")),
-            self._screened(found, tries // 2, climbs // 2, stream.at("prior")),
-            _candidates.hops(landscape, sources, tries, climbs, stream.at("hops")),
+            landscape.draws(climbs // (1 + 3 * found.is_rugged), stream.at("plain")),
+            self._screened(found, tries // 4, climbs // 2, stream.at("prior")),
+            _candidates.hops(landscape, sources, before, (tries, climbs), stream.at("hops")),
             _candidates.images(landscape, sources, before, 2 * climbs),
         ]
-        if found.is_rugged and turn % 3 == 2:
+        if found.is_rugged and turn % 4 == 2:
             found = self._with_population(found, stream.at("tempering"))
             starts.append(np.unique(found.population, axis=0)[:: -(-self._draws // (4 * climbs))])
         found = self._with_climbs(found, starts := np.vstack(starts), cover)
@@ -184,6 +194,7 @@ class Search:
         shares = np.exp(summits.log_mass - cover.log_z) if cover else summits.shares
         added = shares[before.owners(landscape.periodic, summits.y, summits.logp) < 0].sum()
         telling = len(starts) >= _CLIMBS_PER_SUMMIT * np.sum(shares > _QUIET) or turn > _DOUBLINGS
+        print(f"   S{turn} n={len(summits.y)} starts={len(starts)} per={found.per_climb:.0f} nov={found.novelty:.2f} added={added:.4f} lap={summits.log_total:.2f} spent={landscape.budget.spent} t={__import__('time').process_time():.1f}") if __import__("os").environ.get("DBG") else None
         return found._replace(quiet=(found.quiet + telling) * bool(added < _QUIET), rounds=turn + 1)
 
     def further(self, found: Found, cover: Coverage | None = None) -> Found:

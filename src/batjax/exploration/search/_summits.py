@@ -100,6 +100,26 @@ def _polished(landscape: Landscape, ends: Ends) -> Summits:
     return Summits(again.y, again.logp, roots)
 
 
+@np.errstate(all="ignore")
+def local_normals(landscape: Landscape, y: np.ndarray, guess: np.ndarray) -> Summits:
+    """The normals that have the curvature at rows which are no summits, such as on a ridge.
+
+    Each is centred a short Newton step away, across the ridge and not along it.
+    `guess` holds a rough root for each.
+    """
+    scaled = guess / landscape.unit[:, None]
+    logp, gradient = landscape.slopes(y, 1 / np.linalg.norm(circles.inverted(guess), axis=1))
+    roots = laplace_roots(landscape, Ends(y, logp, scaled @ scaled.swapaxes(1, 2)))
+    axes, widths, _ = np.linalg.svd(roots / landscape.unit[:, None])
+    frame = landscape.unit[:, None] * axes * widths[:, None]
+    pulls = (gradient[:, None] @ frame).clip(-2, 2)
+    pulls[..., 0] = 0
+    centres = y + (frame @ pulls.swapaxes(1, 2))[..., 0]
+    is_better = (heights := landscape.values(centres)) > logp
+    found = Summits(np.where(is_better[:, None], centres, y), np.maximum(heights, logp), roots)
+    return found.rows(np.isfinite(found.log_mass)).without_repeats(landscape.periodic)
+
+
 def catalogued(landscape: Landscape, known: Summits, ends: Ends, most: int) -> tuple[Summits, int]:
     """With up to `most` new summits; and at how many unknown places the climbs ended."""
     before = len(known.y)

@@ -35,6 +35,7 @@ from batjax.exploration.shape._proposal import UNIFORMS as UNIFORMS
 from batjax.exploration.shape._proposal import Height as Height
 from batjax.exploration.shape._proposal import Proposal as Proposal
 from batjax.exploration.shape._proposal import draw as draw
+from batjax.exploration.shape._proposal import in_blocks as in_blocks
 from batjax.exploration.shape._proposal import is_inside as is_inside
 from batjax.exploration.shape._proposal import log_density as log_density
 from batjax.exploration.shape._proposal import log_responsibilities as log_responsibilities
@@ -55,3 +56,6 @@ from batjax.exploration.shape._weights import Points as Points
 from batjax.exploration.shape._weights import joined as joined
 from batjax.exploration.shape._weights import kish_size as kish_size
 from batjax.exploration.shape._weights import steps_per_sample as steps_per_sample
+from batjax.exploration.shape._learning import tail_stress as tail_stress
+from batjax.exploration.shape._weights import emphasis as emphasis
+from batjax.exploration.shape._learning import POOR_STEPS as POOR_STEPS

@@ -22,14 +22,13 @@ from batjax.numerics.dispatch import Array
 
 # In more dimensions, no fit from a burn-in's points is good enough.
 MOST_DIMENSIONS = 300
-# A share of a mixture is spread about evenly over the decades of each marginal's tails, down to
-# the finest; the power leans it towards the far ones.
-_FINEST_TAIL, _POWER = 2e-4, 1.2
+# A share of a mixture is spread about evenly over the decades of each marginal's tails; the power
+# leans it towards the far ones.
+_POWER = 1.2
 _MOST_ROUNDS, _PATIENCE = 20, 3
-# A proposal is poor if it needs so many steps for a sample. The more have been, the further the
-# posterior is from normal, and the larger are that share and the number of rounds for the tails.
-_POOR_STEPS = 5.0
-_STRESSED, _TAIL_ROUNDS = (0.0, 0.25, 0.3, 0.4), (0, 2, 3, 4)
+# A proposal is poor if it needs so many steps for a sample. After one such, this share goes to the
+# tails down to the finest, for so many more rounds. A second calls for a grown mixture.
+POOR_STEPS, _STRESSED, _FINEST_TAIL, _TAIL_ROUNDS = 5.0, 0.25, 2e-4, 2
 # A round for the tails has at least this share of the draws so far.
 _TAIL_DRAWS = 0.1
 _MOST_COMPONENTS, _ITERATIONS = 16, 12
@@ -83,17 +82,17 @@ def _numbers(ndim: int) -> float:
     return (ndim + 1) * (ndim + 2) / 2
 
 
-def _with_tails_stressed(points: Points, stressed: float) -> Points:
-    """A mixture that is fitted to these reaches further out with each round, down a neck too."""
-    share = points.weight / points.weight.sum()
-    order, tail = np.argsort(points.z, axis=0), np.ones(len(share))
-    for rows in order.T:
+def tail_stress(z: np.ndarray, weight: np.ndarray, stressed: float, finest: float) -> np.ndarray:
+    """Factors for the rows' weights, which give this share to the far tails of the marginals.
+
+    A mixture that is fitted to these reaches further out with each round, down a neck too.
+    """
+    share, tail = weight / weight.sum(), np.ones(len(weight))
+    for rows in np.argsort(z, axis=0).T:
         below = np.cumsum(share[rows]) - share[rows] / 2
-        tail[rows] = np.minimum(tail[rows], np.minimum(below, 1 - below))
-    stress = (tail + _FINEST_TAIL) ** -_POWER
-    return points._replace(
-        weight=points.weight * (1 - stressed + stressed * stress / (share @ stress))
-    )
+        tail[rows] = np.minimum(tail[rows], np.minimum(below, 1 - below).clip(0))
+    stress = (tail + finest) ** -_POWER
+    return 1 - stressed + stressed * stress / (share @ stress)
 
 
 def best_fit(
@@ -105,7 +104,10 @@ def best_fit(
     """
     numbers, worth, fewer = _numbers(points.z.shape[1]), points.weight.sum(), _fewer(points)
     count = int(min(affordable_components(points, steps), _MOST_COMPONENTS))
-    outer = _fewer(_with_tails_stressed(points, stressed)) if stressed else fewer
+    outer = fewer
+    if stressed:
+        weight = points.weight * tail_stress(points.z, points.weight, stressed, _FINEST_TAIL)
+        outer = _fewer(points._replace(weight=weight))
     on_range, candidates = best_ranges(frame, fewer), []
     for size in (1, count) if count > 1 else (1,):
         fitted = fit_proposal(
@@ -157,7 +159,10 @@ def learn_proposal(
     offer: Callable[[Proposal, int, int], Offers],
     effort: Effort,
 ) -> Trial | None:
-    """The best proposal found, if it beats local steps. `offer(proposal, turn, count)` draws."""
+    """The best proposal found, if it beats local steps. `offer(proposal, turn, count)` draws.
+
+    In few dimensions it may be a poor one, from which a mixture is to be grown.
+    """
     (local, ess, stream, refit), ndim = effort, visited.z.shape[1]
     proposal = first or best_fit(frame, visited, 10.0, stream.at("first"))
     count = fewest = int(np.clip(max(ess / 14, 20 * ndim), 400, 2000))
@@ -171,16 +176,18 @@ def learn_proposal(
         # The lesser of two noisy figures flatters, and a later fit rests on more points.
         best = trial if not best or trial.steps <= 1.4 * before else best._replace(steps=before)
         idle, spent = 0 if trial.steps < 0.9 * before else idle + 1, spent + len(offers.z)
-        poor = min(poor + (trial.steps > _POOR_STEPS), len(_STRESSED) - 1)
+        poor += trial.steps > POOR_STEPS
+        if poor > 1 and not is_hard_to_refit(ndim):
+            return trial
         drawn.append(offers.as_points(visited.z[0]))
         if not refit and best.steps > _GOOD_STEPS:
             return None
         price = price_of(best.steps, local)
         count = int(np.clip(ess / 20 * price, fewest, min(2 * count, _LARGEST_ROUND)))
         hopeless = turn >= 2 and drawn[-1].weight.sum() < ndim / 4
-        hopeless |= turn >= 1 and is_hard_to_refit(ndim) and local.ratio(best.steps) > 5
+        hopeless |= turn >= 1 and local.ratio(best.steps) > 5
         # Far from normal, a fit reaches into the tails only some rounds after it has the bulk.
-        owed = _TAIL_ROUNDS[poor] if turn and before > 2.5 * best.steps else owed - 1
+        owed = _TAIL_ROUNDS * bool(poor) if turn and before > 2.5 * best.steps else owed - 1
         repays = idle < _PATIENCE and spent <= ess * price + fewest
         repays = repays and refit_repays(price, ess, ndim, spent, count)
         if not refit or hopeless or not (repays or owed > 0):
@@ -189,7 +196,7 @@ def learn_proposal(
             count = max(count, int(min(_TAIL_DRAWS * spent, _LARGEST_ROUND)))
         try:
             proposal = best_fit(
-                frame, pooled(visited, *drawn), best.steps, stream.at(turn), _STRESSED[poor]
+                frame, pooled(visited, *drawn), best.steps, stream.at(turn), _STRESSED * bool(poor)
             )
         except np.linalg.LinAlgError:
             break

@@ -76,4 +76,5 @@ def mixing_for(proposal: Proposal, offers: Offers, steps: float, local: LocalCos
     ndim, level = offers.z.shape[1], offers.log_z
     # One recorded step should move a chain by a good part of its range, or it is a mere repeat.
     substeps = 1 if local.evaluation > 1 else int(np.clip(local.steps_per_sample / 4, 1, ndim + 2))
+    steps = min(steps, _MOST_STEPS)
     return Mixing(proposal, int(local_period(steps, local, substeps)), substeps, steps, level)

@@ -4,6 +4,7 @@ Like all of this folder's mathematics, it runs in NumPy for one fit and is trace
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ _FLOOR = -80.0
 # How many uniform numbers a draw takes.
 UNIFORMS = 3
 # On the host, the residuals from all components are taken for so many numbers at a time.
-_CACHED_NUMBERS = 2**17
+_CACHED_NUMBERS = 2**16
 
 
 class Proposal(NamedTuple):
@@ -103,20 +104,32 @@ def residuals(mean: Array, inverse: Array, periodic: Array, x: Array) -> Array:
     """(component, coordinate, point): the columns `x` in the units of each component."""
     count, ndim = mean.shape
     offset = (inverse * mean[:, None]).sum(axis=-1, keepdims=True)
-    white = (inverse.reshape(-1, ndim) @ x).reshape(count, ndim, -1)
-    white -= offset
+    white = (inverse.reshape(-1, ndim) @ x).reshape(count, ndim, -1) - offset
     return white if periodic is None else circles.nearest_turn(white, inverse, periodic)
 
 
+def in_blocks(
+    mean: np.ndarray, inverse: np.ndarray, periodic: Array, x: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The squared lengths of those, on the host, for as many points at a time as the cache holds."""
+    (count, ndim), size = mean.shape, max(64, _CACHED_NUMBERS // mean.size)
+    offset = (inverse * mean[:, None]).sum(axis=-1, keepdims=True)
+    # With the coordinate first, every pass runs over long rows of numbers.
+    affine = np.concatenate([inverse, -offset], axis=2).swapaxes(0, 1).reshape(-1, ndim + 1)
+    x = np.vstack([x, np.ones(x.shape[1])])
+    for first in range(0, max(x.shape[1], 1), size):
+        white = (affine @ x[:, first : first + size]).reshape(ndim, count, -1)
+        if periodic is not None:
+            circles.nearest_turn(white.swapaxes(0, 1), inverse, periodic)
+        flat = white.reshape(ndim, -1)
+        yield np.einsum("dn,dn->n", flat, flat).reshape(count, -1)
+
+
 def squared_residuals(mean: Array, inverse: Array, periodic: Array, x: Array) -> Array:
-    """(component, point): the squared lengths of those."""
+    """(component, point): the squared lengths of the `residuals`."""
     if xp.in_jax(mean, x):
         return (residuals(mean, inverse, periodic, x) ** 2).sum(axis=1)
-    size, parts = max(64, _CACHED_NUMBERS // mean.size), []
-    for first in range(0, max(x.shape[1], 1), size):
-        white = residuals(mean, inverse, periodic, x[:, first : first + size])
-        parts.append(np.einsum("kdn,kdn->kn", white, white))
-    return np.hstack(parts)
+    return np.hstack(list(in_blocks(mean, inverse, periodic, x)))
 
 
 def distances(proposal: Proposal, x: Array) -> Array:
@@ -158,36 +171,55 @@ class Height(NamedTuple):
     """What a proposal says of each of some points."""
 
     logq: Array
-    # The squared distance to the nearest component, and the component that accounts best for it.
+    # The squared distance to the nearest component, and in a grown mixture the one, of all but
+    # the last, that accounts best for it.
     distance: Array
     component: Array
+
+
+def _of_many(proposal: Proposal, x: np.ndarray) -> Height:
+    """For a grown mixture, in single precision once the distances are known. That is a smooth
+    error of a millionth, and several times as quick."""
+    heights, power, parts = log_heights(proposal), 1 + len(x) / 2, []
+    highest, heavy_share = heights.max(), proposal.heavy_share[:, None]
+    normal = (heights - highest + np.log1p(-heavy_share)).astype(np.float32)
+    heavy = (heights - highest + np.log(heavy_share) + math.lgamma(power)).astype(np.float32)
+    for squared in in_blocks(proposal.mean, proposal.inverse, proposal.periodic, x):
+        half = np.multiply(np.minimum(squared, 1e37), 0.5, dtype=np.float32)
+        tails, cores = heavy - np.float32(power) * np.log(1 + half), normal - half
+        top = tails.max(axis=0)
+        total = np.exp(np.maximum(tails - top, _FLOOR)) + np.exp(np.maximum(cores - top, _FLOOR))
+        logq = np.log(total.sum(axis=0), dtype=float) + top + highest
+        parts.append((logq, 2.0 * half.min(axis=0), cores[:-1].argmax(axis=0)))
+    return Height(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _of_few(proposal: Proposal, x: Array) -> Height:
+    squared = distances(proposal, x)
+    level, normal, heavy = mixture_terms(log_heights(proposal), squared, len(x))
+    mixed = (1 - proposal.heavy_share) @ normal + proposal.heavy_share @ heavy
+    along = _log_along_axes(proposal, x, squared[-1])
+    top = xp.maximum(level, along)
+    mixed = (1 - proposal.axis_share.sum()) * mixed * xp.exp(level - top) + xp.exp(along - top)
+    return Height(top + xp.log(mixed), squared.min(axis=0), np.zeros(x.shape[1], int))
 
 
 def log_density(proposal: Proposal, z: Array, y: Array = None) -> Height:
     """At each row. `y` is `z` warped."""
     x = standardised(proposal, warp(proposal.on_range, z) if y is None else y)
-    squared, heights = distances(proposal, x), log_heights(proposal)
-    level, normal, heavy = mixture_terms(heights, squared, len(x))
-    mixed = (1 - proposal.heavy_share) @ normal + proposal.heavy_share @ heavy
-    if xp.in_jax(proposal.axis_share) or proposal.axis_share.any():
-        along = _log_along_axes(proposal, x, squared[-1])
-        top = xp.maximum(level, along)
-        mixed = (1 - proposal.axis_share.sum()) * mixed * xp.exp(level - top) + xp.exp(along - top)
-        level = top
-    logq = xp.where(
-        is_inside(proposal, z), level + xp.log(mixed) + warp_slope(proposal, z), -np.inf
-    )
-    # The last of several spans the others, and belongs to no mode.
-    own = slice(max(1, len(heights) - 1))
-    return Height(logq, squared.min(axis=0), (heights[own] - 0.5 * squared[own]).argmax(axis=0))
+    is_grown = not xp.in_jax(proposal.axis_share) and not proposal.axis_share.any()
+    found = (_of_many if is_grown else _of_few)(proposal, x)
+    logq = xp.where(is_inside(proposal, z), found.logq + warp_slope(proposal, z), -np.inf)
+    return found._replace(logq=logq)
 
 
 def log_responsibilities(proposal: Proposal, z: np.ndarray) -> np.ndarray:
     """(component, row), without the last component. The tails are the heavy ones."""
     x = standardised(proposal, warp(proposal.on_range, z))
-    terms = log_heights(proposal) - (1 + len(x) / 2) * np.log1p(0.5 * distances(proposal, x))
-    terms = terms[:-1] - terms[:-1].max(axis=0)
-    return terms - np.log(np.exp(terms).sum(axis=0))
+    spread = np.log(1 + np.minimum(0.5 * distances(proposal, x)[:-1], 1e37), dtype=np.float32)
+    terms = log_heights(proposal)[:-1] - (1 + len(x) / 2) * spread
+    terms = (terms - terms.max(axis=0)).astype(np.float32)
+    return terms - np.log(np.exp(np.maximum(terms, _FLOOR)).sum(axis=0))
 
 
 def _shifts(root: Array, chosen: Array, normal: Array) -> Array:

@@ -16,6 +16,8 @@ from batjax.numerics import Stream
 
 # The offers of one task: about so many numbers, but no more operations than this.
 _BLOCK_NUMBERS, _BLOCK_WORK = 2**16, 2e8
+# What each coordinate of each component of the proposal counts as, in operations.
+_COMPONENT_COST = 100
 # The proposal is thin where a chain would wait for more independence steps than this to leave.
 _LONGEST_WAIT = 15.0
 
@@ -32,15 +34,14 @@ class Mixer:
 
     def _offers(self, request: Request) -> Offers:
         """(jump, chain): those for the request's independence steps."""
-        engine, nchains, period = self._engine, len(request.keys), self._mixing.period
+        engine, nchains, (proposal, period, *_) = self._engine, len(request.keys), self._mixing
         first, end = (step - step // period for step in (request.start, request.stop))
-        rows = min(
-            _BLOCK_NUMBERS / (engine.space.ndim + 4), _BLOCK_WORK / (engine.space.value.cost + 1)
-        )
+        cost = engine.space.value.cost + _COMPONENT_COST * proposal.mean.size
+        rows = min(_BLOCK_NUMBERS / (engine.space.ndim + 4), _BLOCK_WORK / cost)
         length = max(1, int(rows) // nchains)
         orders = [
             Order(
-                self._mixing.proposal,
+                proposal,
                 request.adjustment,
                 self._stream.at("offers", block),
                 length * nchains,

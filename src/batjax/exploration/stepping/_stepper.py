@@ -53,7 +53,7 @@ class Stepper:
         self._has_loop = False
         # A grown mixture has many chains, whose steps are always taken on the host.
         self.wide_chains = max(nchains, WIDE)
-        self.wide = Walker(engine, self.wide_chains, workers, is_brief=False)
+        self._wide = Walker(engine, self.wide_chains, workers, is_brief=False)
         # Outside code is not called at a point that is not finite.
         self._nowhere = np.full(
             (1, engine.space.ndim), np.nan if engine.calls_host else 0.0, float_dtype()
@@ -126,6 +126,17 @@ class Stepper:
             walker = self.wide if nchains >= WIDE and mixing.log_steps is not None else self._walker
             return Mixer(walker, mixing, stream, self._workers).run
         return self._in_loop
+
+    def expect_wide(self) -> None:
+        """Starts to compile the wide walker's program."""
+        if "wide" not in self._jobs:
+            job = partial(self._wide.evaluate, self.engine.space, self._nowhere)
+            (self._jobs["wide"],) = self._workers.in_sequence([job])
+
+    @property
+    def wide(self) -> Walker:
+        self.wait_for("wide")
+        return self._wide
 
     def expect_loop(self) -> None:
         if self._on_host and not self._has_loop and "loop" not in self._jobs:

@@ -71,6 +71,7 @@ class Production:
         # The steps that earlier releases took.
         self._inherited = 0
         self.done = self.stalled = self.paused = False
+        self.ess = np.inf
         self.nan_example: str | None = None
         self._history: list[tuple[int, float]] = []
         self._target = goal.target_ess or 0.0
@@ -182,6 +183,8 @@ class Production:
             self.done = True
             return
         stalled = any(self.step >= 16 * step and self.ess < 2 * ess for step, ess in self._history)
+        # One long stay in a tail spoils the estimate for a while, which is no stall.
+        stalled &= not self.goal.independence or self.step * self.goal.nchains > 100 * target
         # Aim a little past the target, by about the error of the estimate.
         growth = target / self.ess * (1.02 + 2 / np.sqrt(self.ess))
         if growth > 12:
