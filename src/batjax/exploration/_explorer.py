@@ -9,7 +9,7 @@ import numpy as np
 
 from batjax.densities import Point, Space
 from batjax.exploration._frozen import Concern, Doubt, Exploration, Objection, Summary
-from batjax.exploration._growth import Growth
+from batjax.exploration._growth import INCOMPLETE, Growth
 from batjax.exploration._tools import Tools
 from batjax.exploration.budget import LimitError
 from batjax.exploration.burnin import Burnin, BurninState, Learner, MCMCBurnin, few_survive
@@ -165,6 +165,7 @@ class Explorer:
     def _tuned(self, burnin: Burnin, found: Found, *, confined: bool) -> Exploration:
         """By burn-in, unless that shows one metric and a simple proposal not to be enough."""
         state, brief, adjustment = burnin.state, self._brief, burnin.state.adjustment
+        is_open = found.is_open and not confined
         # Without a prior, only a long burn-in tells that the chains are running away.
         is_impatient = self._suits_mixture and self._space.reference.standard.all()
         self._burn_in(burnin, state.cycle + _PATIENT_CYCLES if is_impatient else np.inf)
@@ -189,7 +190,12 @@ class Explorer:
         others = found.summits.relevant.rows(slice(not self._suits_mixture, None))
         if (is_poor and self._suits_mixture) or len(_missed(landscape, state.mixing, others).y):
             return self._grown(state, found, confined=confined, from_chains=True)
-        return self._frozen(state, found.summits)
+        exploration = self._frozen(state, found.summits)
+        return (
+            exploration._replace(doubts=(*exploration.doubts, INCOMPLETE))
+            if is_open
+            else exploration
+        )
 
     def _grown(
         self, state: BurninState, found: Found, *, confined: bool, from_chains: bool

@@ -1,5 +1,6 @@
 """Searching and fitting in turn, until a fresh search finds nothing that the proposal lacks."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -14,9 +15,10 @@ from batjax.exploration.shape import Adjustment
 _FIRST_ROUNDS, _EARLY_ROUNDS, _SHORT_FIT = 2, 4, 2
 _HEAVIEST = 8
 
-_INCOMPLETE = (
-    "The search for modes ran out of evaluations before its last rounds had stopped finding new "
-    "mass, so a mode may be missing. Compare several seeds, or narrow the prior."
+INCOMPLETE = Doubt(
+    "The search for modes ran out of evaluations while its last rounds still found new mass, so a "
+    "mode may be missing. Compare several seeds, or narrow the prior.",
+    concern=Concern.MODES,
 )
 
 
@@ -77,6 +79,17 @@ class Growth:
         found, self.found = self.found, Found.nothing(self.landscape.ndim)
         self._adopt(found)
 
+    def _doubts(self) -> Iterator[Doubt]:
+        if self.found.is_open and not self._confined:
+            yield INCOMPLETE
+        if (receding := self.refiner.receding).any():
+            labels = np.array(self.landscape.space.coordinate_layout.labels)[receding][:8]
+            yield Doubt(
+                f"Exploration ran out of evaluations while it still found mass further out in "
+                f"{', '.join(labels)}, so the end of that tail may be missed. Write scales that "
+                "depend on other parameters into the prior, as functions of earlier entries."
+            )
+
     def exploration(self, nchains: int, summary: Summary) -> Exploration:
         while True:
             is_early = self._is_searching and self.found.rounds < _EARLY_ROUNDS
@@ -86,7 +99,6 @@ class Growth:
             self._adopt(self._search.further(self.found, self.refiner.coverage))
         chains, tuning, mixing = self.refiner.frozen(nchains)
         summits, components = self.found.summits, self.refiner.trial.components
-        is_open = self.found.is_open and not self._confined
         return Exploration(
             self.landscape.space.turns,
             self._adjustment,
@@ -94,8 +106,15 @@ class Growth:
             mixing,
             chains,
             summits,
-            Modes(*self._tools.budget.round(self._tools.saved, "modes", partial(modes_of, self.landscape, self.refiner.trial, summits), is_timed=False)),
-            (Doubt(_INCOMPLETE, concern=Concern.MODES),) if is_open else (),
+            Modes(
+                *self._tools.budget.round(
+                    self._tools.saved,
+                    "modes",
+                    partial(modes_of, self.landscape, self.refiner.trial, summits),
+                    is_timed=False,
+                )
+            ),
+            tuple(self._doubts()),
             summary._replace(
                 cycles=summary.cycles + self.refiner.rounds,
                 step_size=float(np.exp(components.share @ components.log_step)),

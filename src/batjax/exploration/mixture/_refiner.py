@@ -22,6 +22,7 @@ from batjax.exploration.shape import (
     circles,
     emphasis,
     tail_stress,
+    is_hard_to_refit,
     kish_size,
     log_density,
     spanned,
@@ -47,8 +48,10 @@ _MOST_ROUNDS = 80
 # The operations of all rounds, those on the host for each dimension, and limits on evaluations.
 _WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
 # Once a proposal has needed so many steps for a sample, this share goes to the far tails. They show
-# in few draws, so at least so many rounds are taken.
+# in few draws, so at least so many rounds are taken. In many dimensions they are left to local steps.
 _BENT_STEPS, _STRESSED, _BENT_ROUNDS = 3.0, 0.3, 6
+# A tail recedes if this share of the mass lies beyond all earlier draws of so much weight.
+_RECEDING, _COUNTING = 3e-4, 0.03
 # A new component goes where the log-weight exceeds that of the mean by this.
 _PATCHED = 1.5
 # A component may be a stray if it has less than this share of the mass, and of its draws count.
@@ -97,6 +100,9 @@ class Refiner:
         self._drawn: list[tuple[np.ndarray, np.ndarray]] = []
         self._best, self._idle, self._is_new, self._spent = np.inf, 0, True, 0
         self.rounds, self.is_settled, self._is_bent = 0, False, False
+        # The furthest draws that counted, up to each of the last two rounds, and their worth.
+        self._reach, self._seen = [np.full(2 * ndim, -np.inf)] * 2, 0.0
+        self.receding = np.zeros(ndim, bool)
         self.trial: Trial
 
     @property
@@ -244,7 +250,11 @@ class Refiner:
         weight = np.exp(offers.log_weight[rows] - log_z)
         steps = _steps_per_sample(offers.z[rows], weight, np.exp(held - log_z))
         self.trial = Trial(components._replace(log_step=log_step), proposal, offers, log_z, steps)
-        self._walkers, self._is_bent = walkers.state.position, self._is_bent or steps > _BENT_STEPS
+        self._walkers, self._is_bent = (
+            walkers.state.position,
+            self._is_bent or (steps > _BENT_STEPS and not is_hard_to_refit(landscape.ndim)),
+        )
+        self._note_reach(offers.z[rows], weight / len(offers.all_log_weights))
         stress = self._stress(offers.z[rows], weight)
         count = min(self._nwalkers // 2, np.sum(weight * stress > 3))
         thinnest = rows[np.argsort(-weight * stress, kind="stable")[:count]]
@@ -252,7 +262,9 @@ class Refiner:
         late = slice(len(positions) // 3 * self._is_new, None)
         visits, heights = (x[late][np.isfinite(logp[late])] for x in (positions, logp))
         self._refit(rows, visits)
-        worst = self._patch(np.vstack([offers.z[thinnest], visits]), np.append(offers.logp[thinnest], heights))
+        worst = self._patch(
+            np.vstack([offers.z[thinnest], visits]), np.append(offers.logp[thinnest], heights)
+        )
         self._review(landscape.budget.spent - before, worst)
 
     def _patch(self, z: np.ndarray, logp: np.ndarray) -> float:
@@ -266,11 +278,18 @@ class Refiner:
         rows = np.argsort(-log_weight, kind="stable")[: min(np.sum(log_weight > _PATCHED), 500)]
         # The worst in each component's reach, before the second worst in any.
         rank = np.tril(here.component[rows, None] == here.component[rows]).sum(axis=1)
-        room = min(24 * self._scale / landscape.evaluations_per_slope, self._most - len(components.share))
+        room = min(
+            24 * self._scale / landscape.evaluations_per_slope, self._most - len(components.share)
+        )
         rows = rows[np.argsort(rank, kind="stable")][: max(0, min(int(room), np.sum(rank <= 2)))]
         if not (len(rows) and self._is_bent) or landscape.space.discrete:
             return 0.0
-        patches = partial(local_normals, landscape, landscape.from_space(z[rows]), components.root[here.component[rows]])
+        patches = partial(
+            local_normals,
+            landscape,
+            landscape.from_space(z[rows]),
+            components.root[here.component[rows]],
+        )
         found = Summits(*landscape.budget.round(self._saved, f"patches-{self.rounds}", patches))
         log_mass = np.minimum(found.log_mass, self.trial.log_z - 2)
         share = np.clip(np.exp(log_mass - self.trial.log_z), 0.003, 0.03)
@@ -283,19 +302,35 @@ class Refiner:
         """A light component that lies across a bend wastes its draws, and takes points from those
         that could follow it. Its centre is off the posterior, and few of its draws count."""
         count, weight = len(components.share), np.exp(offers.log_weight - log_z)
-        draws, mass, squares = (np.bincount(offers.component, x, count) for x in (None, weight, weight**2))
-        suspects = np.flatnonzero((mass**2 <= _STRAY * draws * squares) & (mass < _STRAY * mass.sum()) & (draws > 0))
+        draws, mass, squares = (
+            np.bincount(offers.component, x, count) for x in (None, weight, weight**2)
+        )
+        suspects = np.flatnonzero(
+            (mass**2 <= _STRAY * draws * squares) & (mass < _STRAY * mass.sum()) & (draws > 0)
+        )
         key, centres = f"centres-{self.rounds}", components.mean[suspects]
-        heights = self._landscape.budget.round(self._saved, key, partial(self._landscape.values, centres))
+        heights = self._landscape.budget.round(
+            self._saved, key, partial(self._landscape.values, centres)
+        )
         logp = offers.logp - circles.log_slopes(self._periodic, offers.z).sum(axis=1)
         best = [np.nanmax(logp[offers.component == k], initial=-np.inf) for k in suspects]
-        return components.rows(np.setdiff1d(np.arange(count), suspects[heights < np.array(best) - 5]))
+        return components.rows(
+            np.setdiff1d(np.arange(count), suspects[heights < np.array(best) - 5])
+        )
 
     def _first_log_steps(self, count: int) -> np.ndarray:
         return np.full(count, np.log(0.7 * self._rules.natural_step(len(self._periodic))))
 
     def _proposal(self, components: Components) -> Proposal:
         return spanned(self._landscape.frame, self._periodic, components.share, *components[2:4])
+
+    def _note_reach(self, z: np.ndarray, share: np.ndarray) -> None:
+        """Finds the coordinates in which mass has turned up beyond that of two rounds ago."""
+        sides = np.hstack([z, -z])[share > _COUNTING / max(len(z), 1)]
+        share, self._seen = share[share > _COUNTING / max(len(z), 1)], self._seen + kish_size(share)
+        beyond = share @ (sides > self._reach[0]) > max(_RECEDING, 4 / (self._seen + 1))
+        self.receding = beyond.reshape(2, -1).any(axis=0) & ~self._periodic & self._is_bent
+        self._reach = [self._reach[1], np.vstack([sides, self._reach[1]]).max(axis=0)]
 
     def _stress(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Normal modes are best served by their own shapes, but other tails are hard to reach."""
@@ -342,7 +377,8 @@ class Refiner:
         patience = _PATIENCE * (1 + (steps > 100))
         affordable = min(self._allowed, self._landscape.budget.maxevals / 3)
         exhausted = self._spent > affordable or self.rounds >= _MOST_ROUNDS
-        self.is_settled = exhausted or (not self._is_new and (self._idle >= patience or not repays))
+        is_moving = self._is_new or self.receding.any()
+        self.is_settled = exhausted or (not is_moving and (self._idle >= patience or not repays))
         self._is_new = False
         print(
             f"   r{self.rounds} K={len(self.trial.components.share)} logZ={self.trial.log_z:.3f} steps={steps:.1f} merit={merit:.1f} kish={kish_size(weight) / len(weight):.4f} cost={cost} L={self._tuning(self._components).lengths[0]} t={__import__('time').process_time():.1f}"

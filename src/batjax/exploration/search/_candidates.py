@@ -57,14 +57,19 @@ def hops(
     `sizes` are the number of tries, and about that of the starts to be given.
     """
     (tries, count), ndim, chances = sizes, landscape.ndim, _hop_chances(landscape, known)
-    u, source = stream.at("axes").quick_draws(0, 3 * tries)[1].reshape(3, -1), np.arange(tries) % len(sources.y)
+    u, source = (
+        stream.at("axes").quick_draws(0, 3 * tries)[1].reshape(3, -1),
+        np.arange(tries) % len(sources.y),
+    )
     first = np.minimum(np.searchsorted(np.cumsum(chances), u[0]), ndim - 1)
     # The second and third are any, and for some tries none.
     others = (u[1:] * ndim * [[2], [4]]).astype(int)
     redrawn = (np.arange(ndim) == np.vstack([first, others])[..., None]).any(axis=0)
     y = np.where(redrawn, landscape.draws(tries, stream.at("draws")), sources.y[source])
     widths = np.linalg.norm(sources.root, axis=2)[source]
-    far = abs(landscape.difference(y, sources.y[source])) > np.minimum(4 * widths, landscape.unit / 4)
+    far = abs(landscape.difference(y, sources.y[source])) > np.minimum(
+        4 * widths, landscape.unit / 4
+    )
     y, source, far = (x[far.any(axis=1)] for x in (y, source, far))
     change = landscape.values(y) - sources.logp[source]
     chosen = [

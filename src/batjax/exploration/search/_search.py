@@ -194,7 +194,9 @@ class Search:
         shares = np.exp(summits.log_mass - cover.log_z) if cover else summits.shares
         added = shares[before.owners(landscape.periodic, summits.y, summits.logp) < 0].sum()
         telling = len(starts) >= _CLIMBS_PER_SUMMIT * np.sum(shares > _QUIET) or turn > _DOUBLINGS
-        print(f"   S{turn} n={len(summits.y)} starts={len(starts)} per={found.per_climb:.0f} nov={found.novelty:.2f} added={added:.4f} lap={summits.log_total:.2f} spent={landscape.budget.spent} t={__import__('time').process_time():.1f}") if __import__("os").environ.get("DBG") else None
+        print(
+            f"   S{turn} n={len(summits.y)} starts={len(starts)} per={found.per_climb:.0f} nov={found.novelty:.2f} added={added:.4f} lap={summits.log_total:.2f} spent={landscape.budget.spent} t={__import__('time').process_time():.1f}"
+        ) if __import__("os").environ.get("DBG") else None
         return found._replace(quiet=(found.quiet + telling) * bool(added < _QUIET), rounds=turn + 1)
 
     def further(self, found: Found, cover: Coverage | None = None) -> Found:

@@ -19,7 +19,8 @@ _BLOCK_NUMBERS, _BLOCK_WORK = 2**16, 2e8
 # What each coordinate of each component of the proposal counts as, in operations.
 _COMPONENT_COST = 100
 # The proposal is thin where a chain would wait for more independence steps than this to leave.
-_LONGEST_WAIT = 15.0
+# With a grown mixture it waits less, since its next local step draws another metric.
+_LONGEST_WAITS = (15.0, 1000.0)
 
 
 class Mixer:
@@ -71,6 +72,7 @@ class Mixer:
         offers, chains, used = self._offers(request), request.chains, 0
         here, parts, holdings = log_density(proposal, chains.state.position), [], []
         log_weight = chains.state.logp - here.logq
+        longest_wait = _LONGEST_WAITS[self._mixing.log_steps is not None]
         for turn in range(request.start // period, -(-request.stop // period)):
             local = (turn + 1) * period - 1
             if (count := min(local, request.stop) - max(turn * period, request.start)) > 0:
@@ -83,7 +85,7 @@ class Mixer:
                 chains, records = self._local_step(request, chains, turn)
                 # A divergence is a mere rejection where independence steps come and go freely.
                 faults = records[0, :, Note.FAULT]
-                covered = log_weight < level + np.log(_LONGEST_WAIT)
+                covered = log_weight < level + np.log(longest_wait)
                 faults[covered & (faults == Fault.DIVERGENCE)] = Fault.NONE
                 here = log_density(proposal, chains.state.position)
                 log_weight = chains.state.logp - here.logq

@@ -322,4 +322,8 @@ class Driver:
             where = trace.heaviest if trace else exploration.chains.suspect[:0]
             count = f"{production.divergences} of {production.local_steps}"
             return Objection(f"{count} trajectories diverged", where)
-        return explorer.objection(exploration, trace, production.step, production.ess) if trace else None
+        return (
+            explorer.objection(exploration, trace, production.step, production.ess)
+            if trace
+            else None
+        )
