@@ -1,5 +1,6 @@
 """The errors and the warning that batjax raises."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -36,6 +37,7 @@ def warn(message: str) -> None:
     """Issue a `BATWarning` that points at the user's line, however deep the call."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1  # noqa: SLF001
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    # Context managers that serve as decorators put frames of their own in between.
+    while frame.f_back and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BATWarning, stacklevel=level)

@@ -1,4 +1,4 @@
-"""Checks of the numbers in an algorithm's settings."""
+"""Checks of the numbers in an algorithm's settings, and of arrays."""
 
 import inspect
 import math
@@ -6,6 +6,10 @@ from collections.abc import Callable
 from numbers import Real
 from types import SimpleNamespace
 from typing import Any, TypeVar
+
+import numpy as np
+
+from batjax.errors import ModelError
 
 Settings = TypeVar("Settings", bound=type)
 
@@ -61,3 +65,17 @@ def with_shared_options(base: type) -> Callable[[Settings], Settings]:
         return cls
 
     return extend
+
+
+def require_plain(owner: str, x: Any) -> None:
+    """Refuse an array that would lose its mask or its imaginary part as floats."""
+    if getattr(getattr(x, "dtype", None), "kind", None) == "c":
+        raise ModelError(
+            f"{owner} needs real numbers, but got complex ones. Take their real and imaginary "
+            "parts as numbers of their own, as in np.stack([z.real, z.imag])."
+        )
+    if isinstance(x, np.ma.MaskedArray) and x.mask.any():
+        raise ModelError(
+            f"{owner} got an array with masked entries, which it cannot leave out. Pass its "
+            "compressed(), or use loglikelihood or a likelihood helper, which honour the mask."
+        )

@@ -65,3 +65,33 @@ def test_the_warning_comes_before_the_run(verb, algorithm, likelihood, words):
     with pytest.raises(bat.BATWarning, match=words) as caught:
         verb(bat.PosteriorDensity(likelihood, PRIOR), algorithm, seed=1)
     assert any(entry.name == "alert" for entry in caught.traceback)
+
+
+def test_a_likelihood_that_draws_random_numbers_is_refused():
+    rng = np.random.default_rng(1)
+    for size in (None, 5):
+        posterior = bat.PosteriorDensity(
+            lambda p, size=size: -jnp.sum((p["a"] - rng.normal(size=size)) ** 2),
+            {"a": dist.Normal(0, 1)},
+        )
+        with pytest.raises(bat.ModelError, match="differs from call to call"):
+            bat.bat_sample(posterior, seed=1)
+
+
+@pytest.mark.parametrize("floor", [-1e300, -1e30])
+def test_a_stand_in_for_minus_infinity(floor):
+    def log_likelihood(p):
+        return jnp.where(p["x"].sum() > 1, floor, -0.5 * jnp.sum(((p["x"] - 0.1) / 0.02) ** 2))
+
+    posterior = bat.PosteriorDensity(log_likelihood, {"x": dist.Uniform(0, 1).iid(7)})
+    fit = bat.bat_findmode(posterior, seed=1)
+    np.testing.assert_allclose([fit.result["x"], 5 * fit.info["std"]["x"]], 0.1, rtol=1e-4)
+
+
+def test_the_wrong_sign_is_seen_from_a_given_start_and_in_a_batch():
+    prior = {"a": dist.Uniform(-5, 5)}
+    posterior = bat.PosteriorDensity(lambda p, y: (p["a"] - y) ** 2, prior, data=0.5)
+    with pytest.warns(bat.BATWarning, match="wrong sign"):
+        bat.bat_findmode(posterior, bat.Newton(init={"a": 1.0}), seed=1)
+    with pytest.warns(bat.BATWarning, match="wrong sign"):
+        bat.bat_batch(bat.bat_sample, posterior, [0.5], bat.GridSampler(nsamples=50_000), seed=1)

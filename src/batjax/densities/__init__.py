@@ -11,6 +11,8 @@ from batjax.densities._external import ExternalLikelihood
 from batjax.densities._external import Spreader as Spreader
 from batjax.densities._external import original_exceptions as original_exceptions
 from batjax.densities._external import spreading as spreading
+from batjax.densities._inspection import Inspection as Inspection
+from batjax.densities._inspection import mended as mended
 from batjax.densities._layout import UNNAMED as UNNAMED
 from batjax.densities._layout import Layout as Layout
 from batjax.densities._logfunc import LogFuncDensity
@@ -18,6 +20,7 @@ from batjax.densities._mistakes import likelihood_mistake as likelihood_mistake
 from batjax.densities._model import Model as Model
 from batjax.densities._posterior import PosteriorDensity
 from batjax.densities._posterior import require_proper as require_proper
+from batjax.densities._posterior import root_prior as root_prior
 from batjax.densities._posterior import share_traces as share_traces
 from batjax.densities._posterior import with_arrays as with_arrays
 from batjax.densities._posterior import with_converted_data as with_converted_data

@@ -41,9 +41,9 @@ def _is_exponential(space: Space) -> bool:
 
 
 def likelihood_mistake(
-    space: Space, least: float, evaluate: Callable[[np.ndarray], np.ndarray] | None = None
+    space: Space, least: float = np.inf, evaluate: Callable[[np.ndarray], np.ndarray] | None = None
 ) -> str | None:
-    """A warning, or None. `least` is the lowest log-likelihood at some draws from the prior.
+    """A warning, or None. `least` is the lowest log-likelihood that has been seen so far.
 
     `evaluate` gives the log-likelihood of rows of coordinates. Outside code is called only by it.
     """
@@ -59,7 +59,7 @@ def likelihood_mistake(
 
     ends = _SPREAD * Stream.from_seed(0).normal((2, _CHORDS, space.ndim))
     values = values_at(z := np.vstack([*ends, ends.mean(axis=0)]))
-    if np.isnan(values).mean() > 0.5:
+    if np.isnan(values).mean() > 0.5 or (least == np.inf and np.nanmin(values) < -rounding):
         return None
     top, bottom = np.nanmax(values), np.nanmin(values)
     if -rounding <= bottom <= rounding + 1e-3 * top:

@@ -12,7 +12,7 @@ from batjax.densities._convert import DensityLike, as_density
 from batjax.densities._external import ExternalLikelihood, call_outside
 from batjax.densities._prior import Levels, NamedTupleDist
 from batjax.densities._protocol import AbstractDensity, Point, VarShape
-from batjax.densities._usercode import call_log_density
+from batjax.densities._usercode import call_log_density, with_true_zeros
 from batjax.distributions import Distribution
 from batjax.errors import ModelError
 from batjax.staging import Traces, in_present_precision, is_traceable
@@ -80,7 +80,7 @@ class PosteriorDensity:
 
     def logdensity(self, v: Point) -> jax.Array:
         """The log-likelihood plus the log-prior at the point `v`."""
-        if isinstance(root := _root(self), NamedTupleDist):
+        if isinstance(root := root_prior(self), NamedTupleDist):
             v = Levels.of(root).complete(v)
         log_prior = self.prior.logdensity(v)
         data = jax.tree.map(in_present_precision, self.data)
@@ -93,13 +93,14 @@ class PosteriorDensity:
         return f"PosteriorDensity({name}, {self.prior!r})"
 
 
-def _root(density: AbstractDensity) -> AbstractDensity:
-    return _root(density.prior) if isinstance(density, PosteriorDensity) else density
+def root_prior(density: AbstractDensity) -> AbstractDensity:
+    """The prior at the bottom of posteriors that serve as each other's priors."""
+    return root_prior(density.prior) if isinstance(density, PosteriorDensity) else density
 
 
 def require_proper(density: Any, purpose: str) -> None:
     """A `ModelError` if `density`, converted or not, rests on a `Flat` prior."""
-    root = _root(density)
+    root = root_prior(density)
     if isinstance(root, Mapping | Distribution):
         root = as_density(root)
     if isinstance(root, NamedTupleDist):
@@ -110,10 +111,10 @@ def likelihood_term(posterior: PosteriorDensity, v: Point, data: Any) -> jax.Arr
     """The posterior's own log-likelihood, with `data` in place of its data."""
     function, extra = posterior.log_likelihood, () if data is None else (data,)
     if isinstance(function, ExternalLikelihood):
-        root = _root(posterior)
+        root = root_prior(posterior)
         # On a bound, log(0) would be an exception in outside code, not a rejection.
         v = Levels.of(root).off_the_bounds(v) if isinstance(root, NamedTupleDist) else v
-        return call_outside(function, root.logdensity(v) > -jnp.inf, v, *extra)
+        return with_true_zeros(call_outside(function, root.logdensity(v) > -jnp.inf, v, *extra))
     return call_log_density("log-likelihood", function, v, *extra)
 
 

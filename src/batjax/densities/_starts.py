@@ -66,7 +66,11 @@ def infinity_error(space: Space, z: np.ndarray) -> ModelError:
 def _data_hint(function: Staged) -> str:
     arrays = [x for x in function.fixed if jax.dtypes.issubdtype(x.dtype, np.floating)]
     if any(np.isnan(np.asarray(array)).any() for array in arrays):
-        return " Its data contains NaN: remove those entries, or mask them."
+        return (
+            " Its data contains NaN, which is also what the masked entries of a masked array "
+            "become. Remove them, or pass the mask as data: {'y': y.filled(0), 'mask': ~y.mask}, "
+            "with mask='mask' in a helper, or jnp.sum(terms, where=data['mask'])."
+        )
     return ""
 
 

@@ -39,6 +39,8 @@ _REMEDIES: tuple[tuple[type[Exception], str], ...] = (
         "module and array sizes do. Use jax.numpy (jnp.log for math.log)",
     ),
 )
+# What other samplers' users write for log 0.
+_STAND_INS = (1e10, 1e12, 1e15, 1e20, 1e25, 1e30, 1e50, 1e90, 1e99, 1e100, 1e200, 1e300, 1e308)
 _LIBRARY_FOLDERS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, "site-packages" + os.sep)
 
 
@@ -111,4 +113,14 @@ def call_log_density(role: str, function: Callable[..., Any], point: Any, *data:
             f"The {role} must return a real logarithm, but returned {jnp.result_type(value)}. "
             "For a condition, use jnp.where(condition, 0.0, -jnp.inf)."
         )
-    return jnp.asarray(value, float).reshape(())
+    return with_true_zeros(jnp.asarray(value, float).reshape(()))
+
+
+def with_true_zeros(log_likelihood: jax.Array) -> jax.Array:
+    """-inf in place of a stand-in for it, on whose plateau a search would take itself to be done.
+
+    A low value that was computed is no such round number, and stays: its gradient leads somewhere.
+    """
+    largest = float(np.finfo(log_likelihood.dtype).max)
+    stand_ins = np.array([x for x in (*_STAND_INS, largest) if x <= largest], log_likelihood.dtype)
+    return jnp.where(jnp.any(log_likelihood == -stand_ins), -jnp.inf, log_likelihood)

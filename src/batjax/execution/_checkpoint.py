@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from batjax.errors import FileFormatError
+from batjax.errors import FileFormatError, warn
 from batjax.execution._identity import ModelIdentity, changed_setting, settings_of
 from batjax.execution._journal import Journal
 
@@ -21,10 +21,9 @@ def opening_record(path: str | os.PathLike[str]) -> dict[str, Any]:
 class Checkpoint:
     """One run's file. It stays untouched until the seed, the settings and the model all match."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], algorithm: Any, report: Callable[[str], None]
-    ) -> None:
-        self._journal, self._report = Journal(path), report
+    def __init__(self, path: str | os.PathLike[str], algorithm: Any) -> None:
+        self._journal = Journal(path)
+        self.on_failure: Callable[[str], None] = warn
         self._settings = settings_of(algorithm)
         self._stored = self._journal.get("run")
         self._vouched: set[str] = set()
@@ -90,9 +89,9 @@ class Checkpoint:
                 self._journal.append(key, value)
         except OSError as error:
             self._writable = False
-            self._report(
+            self.on_failure(
                 f"The checkpoint {self._journal.path} could not be written ({error.strerror}). It "
-                "holds the run up to that moment, and the run went on without saving."
+                "holds the run up to that moment, and the run goes on without saving."
             )
 
     def close(self) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import jax
 
+from batjax.errors import warn
 from batjax.execution._blas import single_threaded_blas
 from batjax.execution._checkpoint import Checkpoint, Section
 from batjax.execution._identity import ModelIdentity
@@ -66,8 +67,10 @@ class Run:
     close: Callable[[], None]
     warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
-    # Told of a doubt that should not wait for the end of the run.
-    on_alert: Callable[[str], None] = lambda message: None
+    # The warnings that did not wait for the end of the run.
+    announced: list[str] = field(default_factory=list)
+    # False for one fit among many, whose doubts are gathered.
+    announces: bool = True
 
     @staticmethod
     def of(context: Context) -> "Run":
@@ -83,12 +86,11 @@ class Run:
         algorithm: object,
     ) -> "Run":
         """Take up the display, the checkpoint and the workers, which `close` gives back."""
-        warnings: list[str] = []
         number, display, checkpoint = record_seed(seed), Progress(progress, title), None
         with ExitStack() as resources:
             resources.callback(display.close)
             if path is not None:
-                checkpoint = Checkpoint(path, algorithm, warnings.append)
+                checkpoint = Checkpoint(path, algorithm)
                 resources.callback(checkpoint.close)
                 number = checkpoint.settle_seed(None if seed is None else number, number)
             resources.enter_context(single_threaded_blas())
@@ -96,7 +98,10 @@ class Run:
             resources.callback(workers.close)
             close = resources.pop_all().close
         stream = Stream.from_seed(number)
-        return Run(number, stream, workers, checkpoint, display.update, close, warnings)
+        run = Run(number, stream, workers, checkpoint, display.update, close)
+        if checkpoint:
+            checkpoint.on_failure = run.alert
+        return run
 
     def as_context(self) -> Context:
         """This run in the form that an algorithm takes."""
@@ -108,10 +113,16 @@ class Run:
         (self.failures if fatal else self.warnings).append(message)
 
     def alert(self, message: str | None) -> None:
-        """Report a likely mistake at once, since the run that follows may be long and in vain."""
+        """Warn at once, since the run that follows may be long and in vain."""
         if message and message not in self.warnings:
             self.report(message)
-            self.on_alert(message)
+            if self.announces:
+                self.announced.append(message)
+                warn(message)
+
+    @property
+    def unannounced(self) -> list[str]:
+        return [message for message in self.warnings if message not in self.announced]
 
     def at(self, *position: int | str) -> "Run":
         """The run of a part of the work, with streams of its own and the same reports."""

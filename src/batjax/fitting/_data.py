@@ -7,6 +7,7 @@ import numpy as np
 from batjax import distributions as dist
 from batjax.errors import ModelError
 from batjax.numerics import dispatch as xp
+from batjax.validation import require_plain
 
 _VECTORS = (dist.MvNormal, dist.MvStudentT, dist.Dirichlet, dist.Multinomial, dist.Product)
 _MATRICES = (dist.Wishart, dist.InverseWishart, dist.LKJ, dist.MatrixNormal)
@@ -24,6 +25,7 @@ def event_rank(family: Any) -> int:
 def _numbers(what: str, given: Any) -> np.ndarray:
     if xp.is_traced(given):
         raise ModelError(f"A fit needs concrete {what}: call it outside jit, vmap and grad.")
+    require_plain("A fit", np.ma.getdata(given) if hasattr(given, "dtype") else None)
     try:
         # A masked entry becomes NaN, and is reported as such.
         return np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)

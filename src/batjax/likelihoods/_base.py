@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from batjax.densities import Point
 from batjax.errors import ModelError
 from batjax.samples import Events, Observed
+from batjax.validation import require_plain
 
 # An array, or its name in the posterior's data.
 Source: TypeAlias = ArrayLike | str
@@ -20,6 +21,11 @@ Source: TypeAlias = ArrayLike | str
 
 def is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
+
+
+def held(x: Any) -> Any:
+    """`x` for a check, whose derivative nobody needs."""
+    return jax.lax.stop_gradient(x) if is_traced(x) else x
 
 
 def look_up(role: str, source: Any, data: Any) -> Any:
@@ -36,8 +42,10 @@ def look_up(role: str, source: Any, data: Any) -> Any:
 
 
 def as_array(role: str, source: Any, data: Any = None) -> Any:
-    """Floats, on the host unless they are traced."""
+    """Floats, on the host unless they are traced. Masked entries become NaN."""
     x = look_up(role, source, data)
+    x = np.ma.filled(x * 1.0, np.nan) if isinstance(x, np.ma.MaskedArray) else x
+    require_plain(role, x)
     if is_traced(x):
         return x.astype(float)
     try:
@@ -86,7 +94,7 @@ def with_data(role: str, function: Any, nargs: int = 1) -> Callable[..., Any]:
 
 def shaped_like(role: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
     """A single number is repeated. Other broadcasting is refused, as it hides mistakes."""
-    value = jnp.asarray(value, float)
+    value = jnp.asarray(value if isinstance(value, list | tuple) else as_array(role, value), float)
     if value.shape not in (shape, ()):
         raise ModelError(f"{role} must have the data's shape {shape}, got {value.shape}.")
     return jnp.broadcast_to(value, shape)
@@ -117,6 +125,10 @@ class Likelihood:
         observed = other._observed = copy.copy(self._observed)  # noqa: SLF001
         observed.values = values
         return other
+
+    def _replacing(self, old: object, new: object) -> "Likelihood":
+        """With `new` in place of its part `old`; itself if it has no such part."""
+        return self
 
     def __add__(self, other: Any) -> "Likelihood":
         return _Sum(self, other) if callable(other) else NotImplemented
@@ -155,6 +167,16 @@ class _Sum(Likelihood):
 
     def pointwise(self, p: Point, data: Any = None) -> jax.Array:
         return jnp.concatenate([part.pointwise(p, data) for part in self.parts])
+
+    def _replacing(self, old: object, new: object) -> Likelihood:
+        parts = [with_part_replaced(old, new, part) for part in self.parts]
+        return self if parts == self.parts else _Sum(*parts)
+
+
+def with_part_replaced(old: object, new: object, likelihood: Any) -> Any:
+    """A helper that is called within a plain function is out of reach."""
+    is_helper = isinstance(likelihood, Likelihood)
+    return likelihood._replacing(old, new) if is_helper else likelihood  # noqa: SLF001
 
 
 class Observations:

@@ -12,7 +12,8 @@ from batjax.distributions import Distribution, as_distribution
 from batjax.distributions.core import is_distribution_like
 from batjax.errors import ModelError
 from batjax.likelihoods._base import Likelihood, Observations, Source, unmasked, with_data
-from batjax.likelihoods._binned import log_counts
+from batjax.likelihoods._counting import log_counts
+from batjax.likelihoods._negative import check_density, is_negative
 from batjax.samples import Events
 
 
@@ -61,14 +62,21 @@ class ExtendedUnbinned(Likelihood):
     """A Poisson number of events `x` from `components(p)`, a list of `(yield, distribution)`.
 
     Each distribution must be normalised over the range in which events are kept: see `Truncated`.
-    A yield may be negative while the total density stays positive. The value includes -log N!, and
-    `pointwise` has the term of the number of events last. Other arguments are as for `Unbinned`.
+    A yield may be negative while the total density at each event stays positive. A verb warns if
+    it is negative between the events, which `nonnegative` gives the probability 0. The value
+    includes -log N!, and `pointwise` has the term of the number of events last. Other arguments
+    are as for `Unbinned`.
     """
 
     def __init__(
-        self, components: Callable[..., Any], x: Source, *, mask: Source | None = None
+        self,
+        components: Callable[..., Any],
+        x: Source,
+        *,
+        mask: Source | None = None,
+        nonnegative: bool = False,
     ) -> None:
-        self._components = with_data("components", components)
+        self._components, self._nonnegative = with_data("components", components), nonnegative
         self._observed = Observations("x", x, mask, rows=True)
 
     def _pairs(self, p: Point, data: Any) -> list[Any]:
@@ -116,4 +124,9 @@ class ExtendedUnbinned(Likelihood):
         share = jnp.where(impossible, 1.0, rate) / jnp.where(total <= 0, 1.0, total)
         events = jnp.where(impossible, -jnp.inf, jnp.log(share) + shift)
         count = jnp.asarray(len(x) if mask is None else mask.sum(), float)
-        return unmasked(events, mask), log_counts(count, total)
+        number = log_counts(count, total)
+        if self._nonnegative:
+            number = jnp.where(is_negative(pairs), -jnp.inf, number)
+        elif len(pairs) > 1:
+            check_density(pairs)
+        return unmasked(events, mask), number

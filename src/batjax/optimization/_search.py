@@ -15,6 +15,7 @@ from batjax.densities import (
     Transform,
     infinity_error,
     only_point,
+    root_prior,
 )
 from batjax.errors import ModelError
 from batjax.execution import Context
@@ -24,6 +25,7 @@ from batjax.optimization._starts import (
     Quota,
     Tally,
     between_peaks,
+    check_sign,
     from_init,
     from_prior,
     from_samples,
@@ -103,8 +105,7 @@ class LocalSearch:
 
     def _problem(self, target: Target) -> Problem | None:
         likelihood = self.objective == "likelihood"
-        prior = getattr(target.density, "prior", None)
-        if likelihood and getattr(prior, "has_constraints", False):
+        if likelihood and getattr(root_prior(target.density), "has_constraints", False):
             raise ModelError(
                 "objective='likelihood' would drop this workspace's constraints, which are its "
                 "prior. The default objective gives the maximum-likelihood fit, as in pyhf."
@@ -119,6 +120,7 @@ class LocalSearch:
     ) -> tuple[np.ndarray, Quota]:
         if self.init is not None:
             starts = from_init(problem, climber.objective, self.init)
+            check_sign(problem, climber.objective.values(starts), context)
             return starts, Quota(len(starts), len(starts))
         quota = Quota.of(problem, self.nstarts)
         if target.has_samples:

@@ -107,6 +107,12 @@ def from_samples(problem: Problem, samples: DensitySampleVector, count: int) -> 
     return problem.chart.box.clip(problem.chart.from_user(samples[chosen].v))
 
 
+def check_sign(problem: Problem, values: np.ndarray, context: Context) -> None:
+    # These values may include the log-prior, which is seldom lower than this.
+    least = np.min(values) + _LOG_PRIOR * problem.space.ndim
+    Run.of(context).alert(likelihood_mistake(problem.space, least))
+
+
 def from_prior(problem: Problem, objective: Objective, count: int, context: Context) -> np.ndarray:
     """The prior's centre, and then `count` draws from the best down."""
     starts = draw_starts(
@@ -118,9 +124,7 @@ def from_prior(problem: Problem, objective: Objective, count: int, context: Cont
     )
     if starts.doubt:
         context.report(starts.doubt)
-    # These values may include the log-prior, which is seldom lower than this.
-    least = np.min(starts.values) + _LOG_PRIOR * problem.space.ndim
-    Run.of(context).alert(likelihood_mistake(problem.space, least))
+    check_sign(problem, starts.values, context)
     ranked = _placed(problem, starts.position)[np.argsort(-starts.values, kind="stable")]
     centre = problem.chart.box.clip(problem.chart.box.centre)[None]
     return np.vstack([centre[np.isfinite(objective.values(centre))], ranked])

@@ -33,6 +33,8 @@ class Origin:
     periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # Entries that are functions of the others, and so no dimensions of `logd`.
     derived: tuple[str, ...] = ()
+    # Entries with a Flat prior, which leaves the samples without an evidence.
+    improper: tuple[str, ...] = ()
 
     @property
     def is_exact(self) -> bool:
@@ -41,6 +43,8 @@ class Origin:
 
 
 def _column(name: str, values: Any, length: int, ndim: int | None = None) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise ModelError(f"{name} has masked entries. Leave those samples out of every column.")
     array = np.asarray(values)
     if array.shape[:1] != (length,) or ndim not in (None, array.ndim):
         raise ModelError(

@@ -1,9 +1,13 @@
 """Tracing, compiling and devices: how a user's function becomes compiled code.
 
-Other packages use `stage` and `Staged`, `QuickJit` in place of `jax.jit`, and the helpers for
-precision and devices that are imported here.
+Other packages use `stage` and `Staged`, `QuickJit` in place of `jax.jit`, `check_at_result` for a
+model's checks on itself, and the helpers for precision and devices that are imported here.
 """
 
+from batjax.staging._checks import Checks as Checks
+from batjax.staging._checks import Doubt as Doubt
+from batjax.staging._checks import Readings as Readings
+from batjax.staging._checks import check_at_result as check_at_result
 from batjax.staging._compiling import QuickJit as QuickJit
 from batjax.staging._devices import device_count as device_count
 from batjax.staging._devices import on_accelerator as on_accelerator

@@ -11,6 +11,7 @@ from batjax.protocols import advice_of, usage_of
 from batjax.samples import DensitySampleVector, Given, Result, SampleTable, Target, with_origin
 from batjax.staging import usable_jax
 from batjax.verbs._defaults import default_algorithm
+from batjax.verbs._inspecting import Findings, inspect
 from batjax.verbs._resuming import open_run
 
 # The method by which an algorithm serves each verb.
@@ -62,33 +63,38 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
 
 
 @usable_jax()
-def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
-    spreader, is_given, alerts = Spreader(), algorithm is not None, []
-
-    def alert(message: str) -> None:
-        alerts.append(message)
-        warn(message)
-
+def run(verb: str, given: Any, algorithm: Any, *, refinements: int = 2, **options: Any) -> Result:
+    """If the model finds itself too coarse at the result, it is refined and the run repeated."""
+    asked = algorithm
+    spreader, is_given = Spreader(), algorithm is not None
     # Choosing the default traces the density already.
     with spreading(None if options["executor"] is None else spreader):
         target = Target(given, verb=verb)
+        inspection = inspect(Given.of(target).source)
         algorithm = algorithm if is_given else default_algorithm(verb, target)
         method_for(verb, algorithm)
         algorithm, context = open_run(verb, algorithm, options, given=is_given)
         method, state = method_for(verb, algorithm), Run.of(context)
-        spreader.map, state.on_alert = state.workers.spread, alert
+        spreader.map = state.workers.spread
         try:
             with original_exceptions():
                 outcome = method(target, context)
         finally:
             spreader.map = None
             state.close()
+    findings = Findings(inspection, verb, outcome, target)
+    # Given samples and a checkpoint belong to the model as it is.
+    may_refine = refinements and options["checkpoint"] is None and not target.has_samples
+    if may_refine and (finer := findings.refined()):
+        again = options | {"seed": state.seed}
+        return run(verb, finer, asked, refinements=refinements - 1, **again)
+    state.warnings += findings.messages
     if state.checkpoint and not state.checkpoint.nsections:
         context.report(f"{type(algorithm).__name__} saves no checkpoint for this target.")
     result = record(outcome, algorithm, target, context)
     if state.failures:
         raise ConvergenceError("\n".join(result.info["warnings"]), result)
     for message in result.info["warnings"]:
-        if message not in alerts:
+        if message not in state.announced:
             warn(message)
     return result

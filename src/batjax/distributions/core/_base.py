@@ -21,6 +21,7 @@ from batjax.distributions.core._support import Support
 from batjax.errors import ModelError
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
+from batjax.validation import require_plain
 
 
 @runtime_checkable
@@ -244,6 +245,7 @@ class Distribution(Hooks):
         return jax.device_put(value) if given_jax and not xp.in_jax(value) else value
 
     def _as_input(self, x: Any) -> Array:
+        require_plain(type(self).__name__, x)
         try:
             return xp.as_float(x)
         except (TypeError, ValueError):

@@ -80,7 +80,7 @@ def parameter(owner: str, name: str, value: Any, domain: Domain) -> Array:
     try:
         if value is None or isinstance(value, str | bytes):
             raise TypeError
-        if not xp.is_traced(value) and np.iscomplexobj(value):
+        if (hasattr(value, "dtype") or not xp.is_traced(value)) and np.iscomplexobj(value):
             raise TypeError
         array = xp.as_float(value)
     except (TypeError, ValueError):

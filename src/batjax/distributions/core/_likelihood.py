@@ -33,8 +33,8 @@ def _as_mask(mask: Any, terms: tuple[int, ...]) -> Array:
 def summed_logpdf(d: Any, x: Any, mask: Any) -> Array:
     events = tuple(range(-len(d.event_shape), 0))
     present = None
-    if isinstance(x, np.ndarray) and hasattr(x, "mask"):
-        present = ~np.any(np.ma.getmaskarray(x), axis=events)
+    if isinstance(x, np.ma.MaskedArray):
+        present, x = ~np.any(np.ma.getmaskarray(x), axis=events), x.data
     x = d._as_input(x)
     _check_shapes(d, x.shape)
     if mask is not None:

@@ -13,6 +13,7 @@ from batjax.densities import (
     PosteriorDensity,
     PriorToGaussian,
     Space,
+    likelihood_mistake,
     original_exceptions,
     with_converted_data,
 )
@@ -52,6 +53,7 @@ def _traced(plan: Plan, fits: Sequence[Fit]) -> Space:
             "Take the observations from `data`, not from a variable outside. A likelihood helper "
             "does so if it is given the name of an entry in place of an array."
         )
+    plan.inspection(fits[0])
     return space
 
 
@@ -82,6 +84,7 @@ def each_fit(plan: Plan, fits: Sequence[Fit], context: Context) -> Generator[tup
     """The fits as they finish, or as the checkpoint has them."""
     context.progress("fits", 0, len(fits))
     run, space = Run.of(context), _traced(plan, fits)
+    run.alert(likelihood_mistake(space))
     plan.seed, plan.preferred = run.seed, plan.algorithm
     if plan.algorithm is None and not space.calls_host:
         # A fault of this one data set is for its own fit to report.
@@ -177,6 +180,6 @@ def bat_batch(
                 )
     finally:
         Run.of(context).close()
-    for message in (*doubts([result.info for result in results]), *Run.of(context).warnings):
+    for message in (*doubts([result.info for result in results]), *Run.of(context).unannounced):
         warn(message)
     return results

@@ -160,6 +160,7 @@ def bat_calibrate(
             "makes, or the sampler misses a part of the posterior. bat.plot.calibration shows how."
         )
     for message in messages:
-        warn(message)
+        if message not in Run.of(context).announced:
+            warn(message)
     info = {"truth": v, "warnings": tuple(messages)}
     return Result(calibration, algorithm, Run.of(context).seed, info, density=posterior)

@@ -8,12 +8,13 @@ from typing import Any
 
 import jax
 
-from batjax.densities import PosteriorDensity, share_traces
+from batjax.densities import Inspection, PosteriorDensity, share_traces
 from batjax.execution import Chunks, whole_fit_of
 from batjax.numerics import Stream
 from batjax.protocols import Algorithm
 from batjax.samples import Result
 from batjax.staging import Traces, chosen_device, is_traceable
+from batjax.verbs._inspecting import inspect
 from batjax.verbs.batch._data import Fit
 
 
@@ -34,6 +35,7 @@ class Plan:
     abandoned: threading.Event = field(default_factory=threading.Event)
     _traces: dict[Any, Traces] = field(default_factory=dict)
     _chunks: dict[int, Chunks | None] = field(default_factory=dict)
+    _inspections: dict[int, Inspection | None] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,6 +58,13 @@ class Plan:
                     Chunks(whole, numeric_leaves(fit), self.width) if whole else None
                 )
             return self._chunks[fit.kind]
+
+    def inspection(self, fit: Fit) -> Inspection | None:
+        """The model's own checks, for the data sets of this one's kind."""
+        with self._lock:
+            if fit.kind not in self._inspections:
+                self._inspections[fit.kind] = inspect(self.density(fit))
+            return self._inspections[fit.kind]
 
     @cached_property
     def _stream(self) -> Stream:

@@ -17,6 +17,7 @@ from batjax.numerics import Stream
 from batjax.samples import Result, Target
 from batjax.staging import device_count
 from batjax.verbs._defaults import default_in_batch
+from batjax.verbs._inspecting import Findings
 from batjax.verbs._run import method_for, record, stamped
 from batjax.verbs.batch._data import Fit
 from batjax.verbs.batch._plan import Plan, numeric_leaves
@@ -47,10 +48,17 @@ def _explain(error: Exception) -> str:
     return "\n".join([text, *getattr(error, "__notes__", ())])
 
 
+def _model_doubts(plan: Plan, fit: Fit, outcome: Result) -> tuple[str, ...]:
+    if (inspection := plan.inspection(fit)) is None:
+        return ()
+    return Findings(inspection, plan.verb, outcome, Target(plan.density(fit))).messages
+
+
 def _ordinary_fit(plan: Plan, fit: Fit) -> Result:
     """What the verb alone does, but on this one thread, and with errors as part of the result."""
     run = Run.of(Context(plan.verb, seed=plan.seeds_of([fit])[0]))
     run = replace(run, workers=InTurn(), progress=lambda *_, **__: _stop_if_abandoned(plan))
+    run.announces = False
     target, context, algorithm = Target(plan.density(fit)), run.as_context(), plan.algorithm
     try:
         with original_exceptions():
@@ -58,6 +66,7 @@ def _ordinary_fit(plan: Plan, fit: Fit) -> Result:
             if algorithm is None:
                 algorithm = default_in_batch(plan.verb, target)
             outcome = method_for(plan.verb, algorithm)(target, context)
+            run.warnings += _model_doubts(plan, fit, outcome)
     except (CancelledError, MemoryError):
         raise
     except Exception as error:
@@ -95,7 +104,8 @@ def _each_result(plan: Plan, task: Task) -> Iterator[tuple[int, Result]]:
                 ordinary.append(places[row])
             else:
                 marks = {"failed": False, "batch_seed": plan.seed}
-                yield places[row], stamped(outcome, plan.preferred, seeds[row], (), **marks)
+                doubts = _model_doubts(plan, fits[row], outcome)
+                yield places[row], stamped(outcome, plan.preferred, seeds[row], doubts, **marks)
     ndevices = device_count()
     for place in sorted(ordinary):
         with (

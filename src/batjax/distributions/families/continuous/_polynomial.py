@@ -11,6 +11,7 @@ from batjax.numerics import complete_tails, safe_log
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.numerics.quadrature import gauss_legendre
+from batjax.staging import Doubt, Readings, check_at_result
 
 _Weights = Annotated[
     Any,
@@ -88,12 +89,19 @@ class Bernstein(_Polynomial):
         return xp.mean(self.coefficients, axis=-1)
 
 
+def _was_clipped(seen: Readings) -> Doubt:
+    return Doubt(
+        f"A Chebyshev polynomial is negative in a part of its range {seen.where()}, and was taken "
+        "as 0 there. Narrow the coefficients' prior, or take Bernstein, which stays positive."
+    )
+
+
 class Chebyshev(_Polynomial):
     """Density proportional to 1 + c₁ T₁ + c₂ T₂ + ..., with the range mapped on to [-1, 1].
 
     The `coefficients` begin with c₁, as in RooFit. Concrete ones must keep the sum from turning
     negative. So that a fit may pass through, traced ones give the density of its positive part,
-    and NaN for the cdf.
+    and NaN for the cdf; a verb warns if its result lies there.
     """
 
     coefficients: Vector
@@ -131,7 +139,9 @@ class Chebyshev(_Polynomial):
         if not xp.in_jax(self.coefficients):
             return area
         heights, weights = self._samples()
-        return area - xp.sum(weights * xp.where(heights < 0, heights, 0.0), axis=0)
+        clipped = -xp.sum(weights * xp.where(heights < 0, heights, 0.0), axis=0)
+        check_at_result(_was_clipped, xp.any(clipped > 0))
+        return area + clipped
 
     def _log_tails(self, x: Array) -> Tails:
         log_p, log_q = super()._log_tails(x)

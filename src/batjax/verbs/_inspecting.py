@@ -1,0 +1,89 @@
+"""The model's own checks, made at the result of a verb."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from batjax.densities import AbstractDensity, Inspection, Model, Point, mended
+from batjax.errors import BATError, ModelError
+from batjax.execution import Context, Run
+from batjax.numerics import weighted
+from batjax.samples import DensitySampleVector, Given, Result, SampleTable, Target
+from batjax.staging import Doubt
+from batjax.verbs._defaults import default_algorithm
+
+_DRAWS = 128
+_MOST_REFINEMENTS = 4
+
+
+def inspect(density: Any) -> Inspection | None:
+    """Refuses a model that is no function of its parameters. None if it has no checks."""
+    if not isinstance(density, AbstractDensity) or not Model(density).has_likelihood:
+        return None
+    try:
+        inspection = Inspection(density)
+    except ModelError:
+        # An algorithm that needs the model says what is wrong with it.
+        return None
+    inspection.require_repeatable()
+    return inspection or None
+
+
+def _draws(samples: DensitySampleVector, density: AbstractDensity) -> Point | None:
+    table, free = SampleTable.of(samples), Model(density).reference.free_layout
+    if not table.entries.keys() >= set(free.names):
+        return None
+    # Golden-ratio offsets keep the rows from falling into step with interleaved chains.
+    places = (np.arange(_DRAWS) + (0.5 + 0.6180339887498949 * np.arange(_DRAWS)) % 1) / _DRAWS
+    rows = weighted.rows_at(places, table.weight)
+    return free.pack(table.entries[name][rows] for name in free.names)
+
+
+def _mode(density: AbstractDensity) -> Point | None:
+    context, target = Context("bat_findmode", seed=0), Target(density)
+    try:
+        with suppress(BATError):
+            return default_algorithm("bat_findmode", target).findmode(target, context).result
+    finally:
+        Run.of(context).close()
+    return None
+
+
+def _points(verb: str, outcome: Result, target: Target) -> Point | None:
+    """Where the result lies. An evidence that came without samples rests on the mode."""
+    value = outcome.result
+    if verb == "bat_findmode":
+        return value if isinstance(value, Mapping | np.ndarray | np.generic) else None
+    for samples in (value, outcome.samples, Given.of(target).samples):
+        if isinstance(samples, DensitySampleVector):
+            return _draws(samples, target.density)
+    return None if value is None else _mode(target.density)
+
+
+class Findings:
+    """The `doubts` that a model has about the `outcome` of a verb."""
+
+    def __init__(
+        self, inspection: Inspection | None, verb: str, outcome: Result, target: Target
+    ) -> None:
+        self._target, self.doubts = target, list[Doubt]()
+        self._points = _points(verb, outcome, target) if inspection else None
+        if inspection and self._points is not None:
+            self.doubts = inspection.doubts(target.density, self._points)
+
+    @property
+    def messages(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(doubt.message for doubt in self.doubts))
+
+    def refined(self) -> AbstractDensity | None:
+        """The model with approximations that are fine enough here, if it can make them so."""
+        if not self.doubts:
+            return None
+        density, doubts = self._target.density, self.doubts
+        for _ in range(_MOST_REFINEMENTS):
+            if (finer := mended(density, doubts)) is density:
+                break
+            density, doubts = finer, Inspection(finer).doubts(finer, self._points)
+        return None if density is self._target.density else density
