@@ -15,9 +15,9 @@ def _channel(rng, name, bins, shared, awkward):
         low, high = rng.uniform(0.8, 1.05), rng.uniform(0.95, 1.25)
         return modifier(name, "normsys", {"lo": low, "hi": high})
 
-    def histosys(name, nominal):
+    def shape(name, nominal):
         low, high = (nominal * rng.uniform(*ends, bins) for ends in ((0.93, 1.01), (0.99, 1.07)))
-        return modifier(name, "histosys", {"lo_data": low.tolist(), "hi_data": high.tolist()})
+        return histosys(name, low.tolist(), high.tolist())
 
     def errors(nominal):
         values = nominal * rng.uniform(0.03, 0.2, bins)
@@ -36,12 +36,12 @@ def _channel(rng, name, bins, shared, awkward):
             modifier("k_top", "normfactor"),
             modifier(f"stat_{name}", "staterror", errors(top)),
             *map(normsys, systematics),
-            *(histosys(systematic, top) for systematic in systematics),
+            *(shape(systematic, top) for systematic in systematics),
         ],
         "fakes": [modifier(f"fakes_{name}", "shapesys", errors(fakes)), normsys(f"rate_{name}")],
         "other": [
             modifier(f"stat_{name}", "staterror", errors(other)),
-            histosys(f"shape_{name}", other),
+            shape(f"shape_{name}", other),
         ],
     }
     nominal = {"signal": signal, "top": top, "fakes": fakes, "other": other}
@@ -74,3 +74,22 @@ def random_workspace(seed, bins=(3, 1, 5), *, shared=2, awkward=True):
         "measurements": [{"name": "search", "config": {"poi": "mu", "parameters": settings}}],
         "version": "1.0.0",
     }
+
+
+def one_channel(signal, backgrounds, observed, settings=()):
+    """`backgrounds` are pairs of yields and a list of modifiers. The signal's strength is "mu"."""
+    pairs = [(signal, [modifier("mu", "normfactor")]), *backgrounds]
+    samples = [
+        {"name": f"sample {i}", "data": list(map(float, yields)), "modifiers": modifiers}
+        for i, (yields, modifiers) in enumerate(pairs)
+    ]
+    return {
+        "channels": [{"name": "SR", "samples": samples}],
+        "observations": [{"name": "SR", "data": list(map(float, observed))}],
+        "measurements": [{"name": "search", "config": {"poi": "mu", "parameters": list(settings)}}],
+        "version": "1.0.0",
+    }
+
+
+def histosys(name, low, high):
+    return modifier(name, "histosys", {"lo_data": list(low), "hi_data": list(high)})

@@ -49,7 +49,6 @@ def assert_same_density(pyhf, spec, codes=None, spread=1.2):
     [
         (1, (3, 1, 5), None),
         (2, (70, 4), {"histosys": "code0", "normsys": "code1"}),
-        (3, (3,), {"histosys": "code2"}),
     ],
 )
 def test_random_workspaces(pyhf, seed, bins, codes):
@@ -58,6 +57,26 @@ def test_random_workspaces(pyhf, seed, bins, codes):
     assert list(expected) == model.config.channels
     flat = np.concatenate(list(expected.values()))
     np.testing.assert_allclose(flat, model.expected_actualdata(rows[0]), rtol=1e-12)
+
+
+def test_code2_is_continuous(pyhf, small):
+    low, nominal, high = [45.0, 13.0], [50.0, 12.0], [58.0, 12.5]
+    shape = modifier("shape", "histosys", {"lo_data": low, "hi_data": high})
+    small["channels"][0]["samples"][1]["modifiers"] = [shape]
+    workspace = read_workspace(small, interpolation={"histosys": "code2"})
+    alpha = np.array([-1.5, -1, -0.4, 0.7, 1, 2.5])
+    found = np.array([workspace.expected({"mu": 0, "shape": x})["SR"] for x in alpha])
+    vectorised = pyhf.interpolators.code2([[[low, nominal, high]]])
+    np.testing.assert_allclose(found[1:-1] - nominal, vectorised(alpha[None, 1:-1])[0, 0])
+    # Beyond the variations, the parabola goes on along its tangents.
+    for parabola, values in zip(
+        np.polyfit([-1, 0, 1], [low, nominal, high], 2).T, found.T, strict=True
+    ):
+        ends = np.polyval(parabola, [-1, 1]) + np.polyval(np.polyder(parabola), [-1, 1]) * [
+            -0.5,
+            1.5,
+        ]
+        np.testing.assert_allclose(values[[0, -1]], ends)
 
 
 @pytest.mark.parametrize("name", ["sleptons", "ttbar"])

@@ -146,3 +146,6 @@ def test_a_best_fit_cannot_drop_the_constraints(small):
     small["channels"][0]["samples"][1]["modifiers"] = [modifier("sys", "shapesys", [2.0, 3.0])]
     with pytest.raises(bat.ModelError, match="drop this workspace's constraints"):
         bat.bat_findmode(read_workspace(small).posterior(), bat.Newton(objective="likelihood"))
+    stacked = bat.PosteriorDensity(lambda p: -p["mu"], read_workspace(small).posterior())
+    with pytest.raises(bat.ModelError, match="drop this workspace's constraints"):
+        bat.bat_findmode(stacked, bat.Newton(objective="likelihood"))

@@ -21,9 +21,8 @@ def shift_weights(code: str, alpha: jax.Array) -> tuple[jax.Array, jax.Array]:
         return alpha, size
     if code == "code4p":
         return alpha, jnp.where(size > 1, size, square * (15 + square * (3 * square - 10)) / 8)
-    # pyhf's straight continuations do not meet the parabola. Its likelihood is the published one.
-    beyond = jnp.where(alpha > 1, alpha - 1, alpha)
-    return beyond, jnp.where(size > 1, 2 * jnp.abs(beyond), square)
+    # As in pyhf's scalar reference. The lines of its release 0.7.6 do not meet the parabola.
+    return alpha, jnp.where(size > 1, 2 * size - 1, square)
 
 
 def factor_table(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -37,6 +36,18 @@ def factor_table(low: np.ndarray, high: np.ndarray) -> np.ndarray:
         conditions += [side**n, n * side**n, n * (n - 1) * side**n]
         targets += [value - 1, value * np.log(value), value * np.log(value) ** 2]
     return np.vstack([np.log(low), np.log(high), np.linalg.inv(conditions) @ np.array(targets)])
+
+
+def factor_roots(table: np.ndarray) -> list[tuple[int, float]]:
+    """The columns whose polynomial turns negative, each with a place where it does so."""
+    series = np.vstack([np.ones(table.shape[1]), table[2:]])
+    dipping = (np.vander(np.linspace(-1, 1, 41), 7, increasing=True) @ series).min(axis=0) < 0
+    return [
+        (column, root.real)
+        for column in np.flatnonzero(dipping).tolist()
+        for root in np.roots(series[::-1, column])
+        if root.imag == 0 and abs(root) < 1
+    ]
 
 
 def _factors(code: str, alpha: jax.Array, table: jax.Array) -> tuple[jax.Array, jax.Array]:

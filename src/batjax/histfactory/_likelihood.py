@@ -8,7 +8,8 @@ the difference, so that toys and signal points change nothing but traced arrays.
 import copy
 import hashlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,14 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from batjax.densities import Point
-from batjax.errors import ModelError
+from batjax.errors import ConvergenceError, ModelError
+from batjax.histfactory._doubts import Rules
 from batjax.histfactory._model import Model, Templates
 from batjax.histfactory._parameters import Parameters
 from batjax.numerics import LOG_2PI
+
+if TYPE_CHECKING:
+    from batjax.histfactory._fits import Fits
 
 DataSet = Mapping[str, Any]
 
@@ -39,9 +44,14 @@ class WorkspaceLikelihood:
     """`log_likelihood(p, data)`, for data sets like its own `data`."""
 
     def __init__(
-        self, parameters: Parameters, model: Model, templates: Templates, observed: np.ndarray
+        self,
+        parameters: Parameters,
+        model: Model,
+        templates: Templates,
+        observed: np.ndarray,
+        rules: Rules,
     ) -> None:
-        self.parameters, self.model = parameters, model
+        self.parameters, self.model, self.rules = parameters, model, rules
         elements = parameters.elements
         self.replaced = np.zeros(parameters.layout.size, bool)
         # As a key, the structure's digest is known under `jit`, and the data stays all numbers.
@@ -63,10 +73,10 @@ class WorkspaceLikelihood:
             digest.update(np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()[:12]
 
-    def without_constraints(self, names: Sequence[str]) -> "WorkspaceLikelihood":
+    def without_constraints(self, names: Sequence[str], rules: Rules) -> "WorkspaceLikelihood":
         """For a prior in which the entries of these parameters are the user's own."""
         other = copy.copy(self)
-        other.replaced = self.parameters.mask(names)
+        other.replaced, other.rules = self.parameters.mask(names), rules
         return other
 
     def unpack(self, data: DataSet) -> tuple[Any, Any, Templates]:
@@ -114,8 +124,35 @@ class WorkspaceLikelihood:
         theta = self.parameters.layout.flatten(p, jnp)
         theta = jnp.where(elements.fixed & ~self.replaced, elements.start, theta)
         expected = self.model.expected(templates, theta)
+        if isinstance(expected, jax.core.Tracer):
+            self.rules.check(theta, expected)
         total = jnp.sum(_log_poisson(observed, expected))
         return total + self._constraint_change(theta, auxdata, templates["scale"])
+
+    def fits(self, data: DataSet) -> "Fits":
+        from batjax.histfactory._fits import Fits
+
+        observed, auxdata, templates = jax.device_get(self.unpack(data))
+        observed = np.asarray(observed, float)
+        if not (np.all(observed >= 0) and np.isfinite(np.append(observed, auxdata)).all()):
+            raise ModelError("A fit needs finite data, and observed counts of at least 0.")
+        own = self.parameters.elements._replace(auxdata=auxdata, scale=templates["scale"])
+        return Fits(self.model, templates, observed, own)
+
+    def _best_fit(self, data: DataSet, constants: Mapping[str, Any]) -> Point | None:
+        """For `bat_findmode`. None if the user's priors are more than `constants`."""
+        from batjax.histfactory._fits import fitting
+
+        own, layout = self.parameters.elements, self.parameters.layout
+        held = own.fixed | self.replaced
+        if np.any(self.replaced & ~self.parameters.mask(list(constants))):
+            return None
+        start = layout.flatten(layout.unflatten(own.start) | dict(constants))
+        lower, upper = (np.where(held, start, end) for end in (own.lower, own.upper))
+        with fitting(), suppress(ConvergenceError):
+            fits, bounds = self.fits(data), (lower, upper)
+            return layout.unflatten(fits.lowest(fits.local([start], bounds), bounds).x)
+        return None
 
     def expectation(self, theta: np.ndarray, counts: np.ndarray, data: DataSet) -> dict[str, Any]:
         """`data`, with the `counts` and the auxiliary data that are expected at `theta`."""

@@ -89,6 +89,17 @@ class Model:
         found[self.normsys_parameter] |= self.normsys_code in KINKED
         return found[:size]
 
+    def interpolated(self, size: int) -> np.ndarray:
+        """Which of `size` parameters belong to a histosys or a normsys."""
+        return np.isin(np.arange(size), np.append(self.histosys_parameter, self.normsys_parameter))
+
+    def cells_of_bin_factors(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each factor on one bin of a row: its place in all rows, its parameter and its bin."""
+        width = self.bin_factors.shape[-1]
+        layer, row, column = np.nonzero(self.bin_factors < size)
+        bins = np.searchsorted(self.bin_place, self.row_strip[row] * width + column)
+        return row * width + column, self.bin_factors[layer, row, column], bins
+
 
 def _strip_width(channels: Sequence[Channel]) -> int:
     bins = np.array([len(channel.observed) for channel in channels])

@@ -185,6 +185,18 @@ class Parameters:
         """Where the parameter, or its element for the channel's first bin, lies in the vector."""
         return self.layout.slices[name].start + self._offsets.get((name, channel), 0)
 
+    def dropped_variance(self, channel: Channel, replaced: Sequence[str]) -> np.ndarray:
+        """For each bin, that of the modifiers which are fixed for want of a positive yield."""
+        dropped, groups = np.zeros(len(channel.observed)), dict[str, list[Any]]()
+        for sample in channel.samples:
+            for name, kind, data, _ in sample.modifiers:
+                if kind in ("staterror", "shapesys") and name not in replaced:
+                    groups.setdefault(name, []).append([sample.nominal, data**2])
+        for name, parts in groups.items():
+            (total, variance), first = np.sum(parts, axis=0), self.position(name, channel.name)
+            dropped += variance * (self.elements.fixed[first : first + len(total)] & (total <= 0))
+        return dropped
+
     def mask(self, names: Mapping[str, Any] | Sequence[str]) -> np.ndarray:
         """Which elements belong to these parameters."""
         found = np.zeros(self.layout.size, bool)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from batjax.densities import Point, PosteriorDensity, unknown_name
 from batjax.distributions import Poisson
 from batjax.errors import FileFormatError, ModelError
+from batjax.histfactory._doubts import Rules
 from batjax.histfactory._estimate import Estimate, after_fit, before_fit
 from batjax.histfactory._interpolation import CODES
 from batjax.histfactory._json import Source, is_path, load, reading
@@ -71,7 +72,10 @@ class Workspace:
                 raise FileFormatError(f"{where} {self._poi!r} has several bins, but must have one.")
         self._model, templates, self._cells = build_model(_channels, parameters, _codes)
         counts = np.concatenate([channel.observed for channel in _channels])
-        self._likelihood = WorkspaceLikelihood(parameters, self._model, templates, counts)
+        self._rules = partial(Rules.of, parameters, _channels, self._poi)
+        self._likelihood = WorkspaceLikelihood(
+            parameters, self._model, templates, counts, self._rules([])
+        )
         ends = np.cumsum([0, *(len(channel.observed) for channel in _channels)]).tolist()
         self._bins = {c.name: slice(*ends[i : i + 2]) for i, c in enumerate(_channels)}
         self._signals = {
@@ -112,7 +116,7 @@ class Workspace:
         if not isinstance(prior := {} if prior is None else prior, Mapping):
             raise ModelError(f"prior must be a dict from names to priors, got {prior!r:.80}.")
         joint = WorkspacePrior(self._parameters, prior)
-        likelihood = self._likelihood.without_constraints(list(prior))
+        likelihood = self._likelihood.without_constraints(list(prior), self._rules(list(prior)))
         return PosteriorDensity(likelihood, joint, data=self.data)
 
     def expected(self, p: Point | Result = None, *, by_sample: bool = False) -> dict[str, Any]:

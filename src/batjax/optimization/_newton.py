@@ -47,4 +47,8 @@ class Newton(LocalSearch):
         if self.trafo or self.profile or self.intervals or self.contours:
             return None
         problem = self._problem(Target(density))
-        return whole_search(self, problem) if problem else None
+        if problem is None or (
+            problem.knows_its_best_fit and not self.nstarts and self.init is None
+        ):
+            return None
+        return whole_search(self, problem)

@@ -1,13 +1,21 @@
 """A density as a function to maximise: traced once, and compiled into one program for all uses."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.densities import PriorToGaussian, Space, evaluate_rows
+from batjax.densities import (
+    Point,
+    PosteriorDensity,
+    PriorToGaussian,
+    Space,
+    evaluate_rows,
+    root_prior,
+)
 from batjax.errors import ModelError
 from batjax.optimization._chart import Chart
 from batjax.optimization.climbing import Climber, Objective, Rules
@@ -21,6 +29,13 @@ _OVERHEAD = 3e3
 _CHEAP, _AFFORDABLE = 5e6, 2e7
 # Beyond this, the steps and the linear algebra of a climb are dear however cheap the density is.
 _MOST_CHEAP_PARAMETERS = 32
+
+
+@runtime_checkable
+class Structured(Protocol):
+    """A likelihood that knows its structure, and so finds its maximum sooner than a search does."""
+
+    def _best_fit(self, data: Any, constants: Mapping[str, Any]) -> Point | None: ...
 
 
 @QuickJit
@@ -124,6 +139,24 @@ class Problem:
     @property
     def can_survey(self) -> bool:
         return self._work < _AFFORDABLE
+
+    @property
+    def knows_its_best_fit(self) -> bool:
+        """Whether the likelihood has a search of its own, and is costly enough to need it."""
+        density = self.space.density
+        alone = isinstance(density, PosteriorDensity) and density.prior is root_prior(density)
+        return alone and isinstance(density.log_likelihood, Structured) and not self.is_cheap
+
+    def own_best_fit(self) -> np.ndarray | None:
+        """What that search finds, as a row of coordinates."""
+        density: Any = self.space.density
+        if not self.knows_its_best_fit:
+            return None
+        point = density.log_likelihood._best_fit(density.data, self.space.reference.constants)  # noqa: SLF001
+        if point is None:
+            return None
+        rows = self.chart.box.clip(self.chart.from_user({k: x[None] for k, x in point.items()}))
+        return rows if np.isfinite(self.table(rows)[0, 0]) else None
 
     def table(self, rows: np.ndarray) -> np.ndarray:
         """A search comes back to its starts and to its last step, which a costly density feels."""

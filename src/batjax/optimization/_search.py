@@ -122,6 +122,8 @@ class LocalSearch:
             starts = from_init(problem, climber.objective, self.init)
             check_sign(problem, climber.objective.values(starts), context)
             return starts, Quota(len(starts), len(starts))
+        if not (self.nstarts or target.has_samples) and (own := problem.own_best_fit()) is not None:
+            return own, Quota(1, 1)
         quota = Quota.of(problem, self.nstarts)
         if target.has_samples:
             return from_samples(problem, target.samples, self.nstarts or 8), quota
