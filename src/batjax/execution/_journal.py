@@ -19,7 +19,6 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from batjax.errors import FileFormatError
-from batjax.execution._atomic import atomic_write
 
 VERSION = 2
 _MAGIC = b"batjax checkpoint "
@@ -63,7 +62,7 @@ def _lock(file: BinaryIO, path: Path) -> None:
     import fcntl
 
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(file, (fcntl.LOCK_EX if file.writable() else fcntl.LOCK_SH) | fcntl.LOCK_NB)
     except OSError as error:
         # Any other error means a file system without locks, which is no reason to give up.
         if error.errno in (errno.EAGAIN, errno.EACCES):
@@ -81,20 +80,29 @@ class Journal:
         self._end, self._synced = len(_HEADER), time.monotonic()
         self._file: BinaryIO | None = None
         self._is_older = False
+        # Why the file could be opened only for reading.
+        self._refusal: OSError | None = None
         if self.path.is_dir() or not self.path.parent.is_dir():
             raise FileNotFoundError(
                 f"The checkpoint {self.path} must be a file in an existing folder."
             )
         if self.path.exists() and self.path.stat().st_size:
-            self._open()
+            try:
+                self._open("r+b")
+            except OSError as error:
+                if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+                    raise
+                self._refusal = error
+                self._open("rb")
             try:
                 self._index(first_only)
             except BaseException:
                 self.close()
                 raise
 
-    def _open(self) -> BinaryIO:
-        file = self._file = open(self.path, "r+b", buffering=0)  # noqa: SIM115
+    def _open(self, mode: str) -> BinaryIO:
+        file: Any = open(self.path, mode, buffering=0)  # noqa: SIM115
+        self._file = file
         try:
             _lock(file, self.path)
         except FileFormatError:
@@ -149,6 +157,8 @@ class Journal:
             checksum = zlib.crc32(part, checksum)
         frame = _FRAME.pack(len(text), sum(array.nbytes for array in arrays), checksum)
         file = self._file or self._create()
+        if self._refusal:
+            raise self._refusal
         try:
             if self._is_older:
                 file.seek(0)
@@ -167,10 +177,23 @@ class Journal:
         self._places[key], self._end = self._end, file.tell()
 
     def _create(self) -> BinaryIO:
-        empty = self.path.exists() and not self.path.stat().st_size
-        with atomic_write(self.path, overwrite=empty) as draft:
-            draft.write_bytes(_HEADER)
-        return self._open()
+        """An empty file counts as none, so the lock alone decides between two jobs."""
+        try:
+            self.path.touch()
+            file = self._open("r+b")
+            if os.fstat(file.fileno()).st_size:
+                raise FileFormatError(
+                    f"Another job has begun the checkpoint {self.path} since this one started. "
+                    "Give each job its own file, or start again to resume that one."
+                )
+            file.write(_HEADER)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"The checkpoint {self.path} cannot be created ({error.strerror}). Choose a "
+                "folder that this job may write to, and that has room.",
+            ) from None
+        return file
 
     def close(self) -> None:
         if self._file:

@@ -1,5 +1,6 @@
 """Running tasks in other processes, with what they share sent once to each."""
 
+import logging
 import multiprocessing
 import pickle
 import secrets
@@ -76,9 +77,20 @@ class Remote:
                     "libraries inside a function of an importable module, or use threads."
                 ) from error
             if self._is_dask:
+                self._await_worker()
                 payload = self._executor.scatter(payload, broadcast=True, hash=False)
             self._shipped[id(shared)] = shared, secrets.token_hex(16), payload
         return self._shipped[id(shared)][1:]
+
+    def _await_worker(self) -> None:
+        """Dask gives up sending data after some seconds, while a batch queue may take hours."""
+        if not self._executor.nthreads():
+            # No doubt about the result, so no `BATWarning`, which a job may have made fatal.
+            logging.getLogger("batjax").warning(
+                "batjax: the Dask cluster has no worker yet; waiting for the first to start."
+            )
+            # Unlike `wait_for_workers`, a task makes an adaptive cluster ask for one.
+            self._executor.submit(int, pure=False).result()
 
     def map(self, function: Callable[..., Any], shared: Any, tasks: Sequence[Any]) -> list[Any]:
         results = dict(self.as_finished(function, shared, tasks))

@@ -14,6 +14,7 @@ import numpy as np
 from batjax import codec
 from batjax.errors import FileFormatError
 from batjax.io._damage import blank_chunks, require_sound_heaps, require_sound_storage
+from batjax.io._deferring import DeferringFile
 from batjax.io._memory import require_memory
 from batjax.samples import DensitySampleVector, Origin, Result, SampleTable, with_origin
 
@@ -110,9 +111,11 @@ def write(path: Path, result: Result) -> None:
     }
     if not holds_samples:
         attributes["result"] = codec.dumps(result.result, exact=True)
-    # Nobody else knows of this draft, and some file systems have no locks. Since HDF5 1.8, the
-    # headers that hold types and shapes have checksums.
-    with h5py.File(path, "w", libver=("v108", "v108"), track_order=True, locking=False) as file:
+    # Since HDF5 1.8, the headers that hold types and shapes have checksums.
+    with (
+        DeferringFile(path) as draft,
+        h5py.File(draft, "w", libver=("v108", "v108"), track_order=True) as file,
+    ):
         if samples is not None:
             attributes["samples"] = codec.dumps(vars(SampleTable.of(samples).origin))
             # BAT.jl knows samples by these members, in this order.

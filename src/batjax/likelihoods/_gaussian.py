@@ -115,7 +115,7 @@ class Gaussian(Likelihood):
             white = solve_triangular(factor, residual, lower=True)
         else:
             # A fixed inverse is computed once, and a product is much faster than a solve.
-            white = _inverse(factor) @ residual
+            white = _times(_inverse(factor), residual)
         return jnp.sum(unmasked(-0.5 * (white**2 + LOG_2PI) - jnp.log(jnp.diag(factor)), mask))
 
     def pointwise(self, p: Point, data: Any = None) -> jax.Array:
@@ -123,8 +123,15 @@ class Gaussian(Likelihood):
         if self._correlated:
             inverse = _inverse(scale)
             precision = jnp.sum(inverse**2, axis=0)
-            residual, scale = inverse.T @ (inverse @ residual) / precision, precision**-0.5
+            residual, scale = (
+                _times(inverse.T, _times(inverse, residual)) / precision,
+                precision**-0.5,
+            )
         return unmasked(-0.5 * ((residual / scale) ** 2 + LOG_2PI) - jnp.log(scale), mask)
+
+
+def _times(matrix: Any, vector: Any) -> jax.Array:
+    return jnp.matmul(matrix, vector, precision="highest")
 
 
 def _inverse(factor: Any) -> Any:

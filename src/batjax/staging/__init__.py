@@ -16,6 +16,7 @@ from batjax.staging._devices import place as place
 from batjax.staging._graph import Graph as Graph
 from batjax.staging._graph import Operation as Operation
 from batjax.staging._graph import replay as replay
+from batjax.staging._process import exact_products as exact_products
 from batjax.staging._process import usable_jax as usable_jax
 from batjax.staging._staged import Staged as Staged
 from batjax.staging._staged import Traces as Traces

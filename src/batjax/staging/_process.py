@@ -3,7 +3,8 @@
 import gc
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import jax
 
@@ -32,8 +33,19 @@ def usable_jax() -> Iterator[None]:
             "This process was forked after JAX had started, and JAX would hang in it. Use spawn: "
             "multiprocessing.get_context('spawn').Pool(), or the same as an executor's mp_context."
         )
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), exact_products():
         yield
+
+
+def exact_products() -> AbstractContextManager[Any]:
+    """A GPU multiplies float32 matrices with 10 bits of mantissa, unless it is asked for all 23.
+
+    A precision that the user has chosen stays.
+    """
+    config: Any = jax.config
+    if config.jax_enable_x64 or config.jax_default_matmul_precision:
+        return nullcontext()
+    return jax.default_matmul_precision("highest")
 
 
 def forget_other_precisions(precision: object) -> None:

@@ -21,6 +21,7 @@ from batjax.distributions.core._support import Support
 from batjax.errors import ModelError
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
+from batjax.staging import exact_products
 from batjax.validation import require_plain
 
 
@@ -240,7 +241,7 @@ class Distribution(Hooks):
                 f"{type(self).__name__} expected an array whose last axes have the shape "
                 f"{(*self.batch_shape, *takes)}; got shape {x.shape}."
             )
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), exact_products():
             value = self._finish(hook(self._on_host(), x), batch, gives)
         return jax.device_put(value) if given_jax and not xp.in_jax(value) else value
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import jax
@@ -92,11 +91,12 @@ def each_fit(plan: Plan, fits: Sequence[Fit], context: Context) -> Generator[tup
             plan.preferred = default_in_batch(plan.verb, Target(plan.density(fits[0])))
     with original_exceptions():
         store = Store(plan, fits, space, run)
-    done = {number for number in chain(*store.finished.values()) if number < len(fits)}
+    done = set(store.finished)
     length, left = _task_length(plan, fits), [fit for fit in fits if fit.number not in done]
     tasks = [
         Task(turn, left[first : first + length], store.wants_witness and turn < _FEWEST_TASKS)
-        for turn, first in enumerate(range(0, len(left), length))
+        # Only a batch that has no fit to show yet has a first task, which may stop it.
+        for turn, first in enumerate(range(0, len(left), length), bool(done))
     ]
     try:
         yield from store.load()
@@ -161,7 +161,7 @@ def bat_batch(
     if not (keep is None or callable(keep)):
         raise TypeError(f"bat_batch: keep must be a function of one fit's Result, got {keep!r}.")
     plan = replace(prepare(name, posterior, algorithm), keep=keep, width=given.width)
-    if not (fits := split_datasets(datasets, posterior.data)):
+    if not (fits := split_datasets(datasets, posterior.data, posterior)):
         return []
     options = {"seed": seed, "progress": progress, "executor": executor, "checkpoint": checkpoint}
     plan.algorithm, context = open_run("bat_batch", algorithm, options, given=True)

@@ -133,7 +133,7 @@ def bat_calibrate(
         v, layout = prior.points(z)[0], prior.layout
         truths = [layout.pack(x[row].copy() for x in layout.unpack(v)) for row in range(count)]
         words = stream.at("data").words_at(np.arange(count))
-        fits = split_datasets(_simulate_all(simulate, truths, words), None)
+        fits = split_datasets(_simulate_all(simulate, truths, words), None, posterior)
         spins = stream.at("ties").uniform((count, layout.size + 1))
         ranks, infos = np.full(spins.shape, np.nan), {}
         with closing(each_fit(plan, fits, context)) as finished:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batjax.densities import PosteriorDensity, with_arrays
+from batjax.densities import PosteriorDensity, PriorToGaussian, Space, with_arrays
 from batjax.errors import ModelError
 from batjax.staging import float_dtype, is_traceable
 
@@ -125,7 +125,7 @@ def _ragged_error(datasets: list[Any], kinds: list[int]) -> ModelError:
     )
 
 
-def split_datasets(datasets: Any, example: Any) -> list[Fit]:
+def split_datasets(datasets: Any, example: Any, posterior: PosteriorDensity) -> list[Fit]:
     """Each data set in host arrays. `example` is one data set, or None."""
     if _is_sequence(datasets, example):
         each = [_on_host(data) for data in datasets]
@@ -137,5 +137,8 @@ def split_datasets(datasets: Any, example: Any) -> list[Fit]:
     numbers: dict[Hashable, int] = {}
     kinds = [numbers.setdefault(_kind(data), len(numbers)) for data in each]
     if len(numbers) > _MOST_KINDS:
+        for kind in (0, 1):
+            # If the model cannot take one of them at all, it knows best why.
+            _ = Space(posterior.with_data(each[kinds.index(kind)]), PriorToGaussian()).value
         raise _ragged_error(each, kinds)
     return list(map(Fit, range(len(each)), each, kinds))

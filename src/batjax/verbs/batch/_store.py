@@ -1,7 +1,7 @@
 """Finished fits in a checkpoint: one record for each task. docs/batch-jobs.md has the format."""
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,8 +12,9 @@ from batjax.densities import Space
 from batjax.execution import ModelIdentity, Run, Section, alike, settings_of, signature
 from batjax.samples import DensitySampleVector, Origin, Result, SampleTable, with_origin
 from batjax.verbs.batch._data import Fit
+from batjax.verbs.batch._fingerprints import fingerprint, fingerprints_of
 from batjax.verbs.batch._plan import Plan
-from batjax.verbs.batch._tasks import Finished, reduced
+from batjax.verbs.batch._tasks import KEEP_RAISED, Finished, reduced
 
 
 def _squeezed(value: Any, *, exact: bool = False) -> np.ndarray:
@@ -103,13 +104,30 @@ def _are_alike(first: Any, second: Any) -> bool:
     )
 
 
+def _failed_in_keep(record: Mapping[str, Any]) -> list[bool]:
+    if not record.get("reduced"):
+        return [False] * len(record["numbers"])
+    about = _unsqueezed(record["about"])[1]
+    return [info.get("error", "").startswith(KEEP_RAISED) for _, _, info, _ in about]
+
+
+def _same_data(record: Mapping[str, Any], place: int, fit: Fit) -> bool:
+    if "hashes" in record:
+        return record["hashes"][place] == fingerprint(fit.data)
+    # Earlier releases stored a sum over each array.
+    return alike(record["data"][place], signature(fit.data))
+
+
 class Store:
-    """Refuses a file unless the verb, the algorithm, the model and all its data sets match."""
+    """Refuses a file unless the verb, the algorithm, the model and all its data sets match.
+
+    A fit is done again if `keep` failed on it, or may have changed since.
+    """
 
     def __init__(self, plan: Plan, fits: Sequence[Fit], space: Space, run: Run) -> None:
         self._plan, self._fits, self._saved = plan, fits, Section()
-        # The numbers of the fits in each record.
-        self.finished: dict[str, list[int]] = {}
+        # The key of the record that holds each finished fit.
+        self.finished: dict[int, str] = {}
         self.wants_witness = False
         if not run.checkpoint:
             return
@@ -117,36 +135,45 @@ class Store:
         self._section = run.journal({"verb": plan.verb} | settings_of(plan.algorithm, every=True))
         self._saved = self._section.within("chunks")
         run.journal(ModelIdentity(space, space.value.map), "batch-model")
+        self._keep, self._keys = plan.keep and fingerprints_of(plan.keep), set(self._saved.names())
+        same_keep = self._check_keep()
         for key in self._saved.names():
             record = self._saved.get(key)
-            for number, data in zip(record["numbers"], record["data"], strict=True):
-                if number < len(fits) and not alike(data, signature(fits[number].data)):
+            own = [(at, int(n)) for at, n in enumerate(record["numbers"]) if n < len(fits)]
+            for place, number in own:
+                if not _same_data(record, place, fits[number]):
                     raise self._saved.refuse(f"its data set {number} differs from this run's")
             if record.get("reduced") and plan.keep is None:
                 raise self._saved.refuse(
                     "it holds only what `keep` made of its fits, and this run has no `keep`"
                 )
-            self.finished[key] = [int(number) for number in record["numbers"]]
-        self._check_keep()
+            if same_keep(record.get("keep")):
+                failed = _failed_in_keep(record)
+                self.finished |= {number: key for place, number in own if not failed[place]}
 
-    def _check_keep(self) -> None:
-        """A function is known by what it makes of one fit, which the file holds whole."""
-        stored, plan = self._section.get("witness"), self._plan
+    def _check_keep(self) -> Callable[[Mapping[str, str] | None], bool]:
+        """Refuses a `keep` that makes something else of the one fit which the file holds whole.
+
+        Two may agree on that fit by chance, so it gives a test of the stored fingerprints too.
+        """
+        stored, plan, present = self._section.get("witness"), self._plan, self._keep or {}
         self.wants_witness = plan.keep is not None and stored is None
         if stored and plan.keep and stored["number"] < len(self._fits):
             (whole,) = _unpack(stored["whole"], plan.algorithm)
             value = reduced(plan, self._fits[stored["number"]], whole).result
             if not _are_alike(value, _unsqueezed(stored["value"])):
                 raise self._saved.refuse("its fits were reduced by another `keep`")
+            # A variable that the function itself changes, such as a count of calls, is no setting.
+            present = dict(present.items() & fingerprints_of(plan.keep).items())
+        return lambda theirs: theirs is None or present.items() <= theirs.items()
 
     def load(self) -> Iterator[tuple[Fit, Result]]:
-        for key, numbers in self.finished.items():
+        for key in dict.fromkeys(self.finished.values()):
             record = self._saved.get(key)
             is_reduced = bool(record.get("reduced"))
-            for number, result in zip(
-                numbers, _unpack(record, self._plan.algorithm, reduced=is_reduced), strict=True
-            ):
-                if number < len(self._fits):
+            results = _unpack(record, self._plan.algorithm, reduced=is_reduced)
+            for number, result in zip(record["numbers"], results, strict=True):
+                if self.finished.get(int(number)) == key:
                     fit = self._fits[number]
                     yield fit, result if is_reduced else reduced(self._plan, fit, result)
 
@@ -162,10 +189,14 @@ class Store:
                 {"number": fits[place].number, "whole": _pack([whole], given), "value": value},
             )
             self.wants_witness = False
-        data = [signature(fit.data) for fit in fits]
         record = {
             "numbers": np.array([fit.number for fit in fits]),
-            "data": np.array(data) if len({x.shape for x in data}) == 1 else data,
+            "hashes": [fingerprint(fit.data) for fit in fits],
             "reduced": self._plan.keep is not None,
+            "keep": self._keep,
         }
-        self._saved.put(fits[0].number, record | packed)
+        # An earlier record that begins with the same fit may hold others that still count.
+        key = str(fits[0].number)
+        while key in self._keys:
+            key += "'"
+        self._saved.put(key, record | packed)

@@ -22,6 +22,8 @@ from batjax.verbs._run import method_for, record, stamped
 from batjax.verbs.batch._data import Fit
 from batjax.verbs.batch._plan import Plan, numeric_leaves
 
+KEEP_RAISED = "keep raised"
+
 
 class Task(NamedTuple):
     # Successive tasks take successive local devices for their ordinary fits.
@@ -148,7 +150,7 @@ def run_task(plan: Plan, task: Task) -> Finished:
                 results[place] = reduced(plan, task.fits[place], result)
             except Exception as error:
                 errors.append(error.with_traceback(None) if errors else error)
-                message = f"keep raised {_explain(error)}"
+                message = f"{KEEP_RAISED} {_explain(error)}"
                 marks = {
                     "failed": True,
                     "error": message,
