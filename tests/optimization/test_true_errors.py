@@ -231,7 +231,9 @@ def test_bounds_that_move_a_simplex_and_an_angle():
     assert_allclose([best["x"], best["y"], best["twice"]], [1, 2, 2], atol=1e-5)
     assert_allclose(best["w"], [0.75, 0, 0.25], atol=1e-5)
     assert np.sin((best["phi"] + 0.01) / 2) == pytest.approx(0, abs=1e-6)
-    assert found.info["at_bound"] == ("y", "w")
+    assert found.info["at_bound"] == ("y", "w[1]")
+    assert np.isnan(std["w"][1])
+    assert_allclose(std["w"][[0, 2]], (0.75 * 0.25 / 40) ** 0.5, rtol=1e-4)
     assert_allclose([std["x"], std["twice"], std["phi"]], [0.5**0.5, 2**0.5, 0.1], rtol=1e-4)
 
 
@@ -245,9 +247,10 @@ def test_the_likelihood_is_traced_once_and_a_second_call_compiles_nothing(caplog
     prior = {"mu": dist.Normal(0, 5), "sigma": dist.Uniform(0, 5)}
     posterior = bat.PosteriorDensity(log_likelihood, prior, data=[1.0, 2, 4, 3])
     assert findmode(posterior).algorithm == bat.Newton()
-    assert len(traces) == 1
+    # Two more tell whether it is the same from call to call.
+    assert len(traces) == 1 + 2
     search = bat.Newton(intervals=True, contours=[("mu", "sigma")], profile={"mu": [1, 2]})
     with jax.log_compiles():
         findmode(posterior.with_data([0.0, 2, 1, 3]), search)
-    assert len(traces) == 2
+    assert len(traces) == 2 * (1 + 2)
     assert "Compiling" not in caplog.text

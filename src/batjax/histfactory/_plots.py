@@ -1,7 +1,7 @@
 """The figures of a search: yields, pulls, the ranking by impact, and the scan of CLs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from matplotlib import colormaps
@@ -17,11 +17,23 @@ _GREEN, _YELLOW, _BLUE, _CYAN = "#35ad45", "#ffe02e", "#1f5fd0", "#6fd0e8"
 _COLUMNS = 3
 
 
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then each figure that is still open."""
+
+    def _ipython_display_(self) -> NoReturn:
+        from matplotlib import get_backend, pyplot
+
+        if "inline" in get_backend():
+            pyplot.close(self)
+        # This asks IPython to display it in the usual way.
+        raise NotImplementedError
+
+
 def _figure(width: float, height: float) -> Figure:
     # pyplot looks for a screen, so it is left alone where the user brings axes.
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    return pyplot.figure(figsize=(width, height), layout="constrained", FigureClass=_ShownOnce)
 
 
 def _garwood(counts: np.ndarray) -> np.ndarray:

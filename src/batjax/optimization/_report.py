@@ -28,17 +28,30 @@ class Report:
         self.stands_for &= self._varies
         self._bounded = self._varies & ~chart.discrete
 
+    def _tied_at_bound(self, name: str, errors: np.ndarray) -> np.ndarray:
+        """The numbers of a tied entry, such as a simplex, that its pinned coordinates hold."""
+        held, at = np.zeros(len(errors), bool), self._layout.slices[name]
+        held[at] = errors[at] <= 1e-5 * errors[at].max()
+        return held
+
     def info(
-        self, logd: float, distance: float, pinned: np.ndarray, cov: np.ndarray, std: Point
+        self, logd: float, distance: float, pinned: np.ndarray, cov: np.ndarray
     ) -> dict[str, Any]:
-        at_bound = (pinned & self._bounded).nonzero()[0].tolist()
+        """All but `std`."""
+        at_bound, labels, errors = [], self._layout.labels, np.sqrt(cov.diagonal())
+        for index in (pinned & self._bounded).nonzero()[0].tolist():
+            names = [self._names[index]]
+            if not self.stands_for[:, index].any():
+                held = self._tied_at_bound(names[0], errors)
+                cov = np.where(held[:, None] | held, np.nan, cov)
+                names = [labels[i] for i in np.flatnonzero(held)] or names
+            at_bound += names
         return {
             "logd": logd,
             "distance": distance,
-            "at_bound": tuple(dict.fromkeys(self._names[i] for i in at_bound)),
-            "labels": self._layout.labels,
+            "at_bound": tuple(dict.fromkeys(at_bound)),
+            "labels": labels,
             "cov": cov,
-            "std": std,
         }
 
 
@@ -57,6 +70,6 @@ def describe(chart: Chart, peak: Peak) -> tuple[Point, dict[str, Any]]:
         undefined[layout.slices[name]] = True
     with np.errstate(all="ignore"):
         cov, distance = covariance(at.frame, jacobians[0], undefined), float(at.promise)
-    std = layout.unflatten(np.sqrt(np.diag(cov)))
-    info = {"converged": not peak.trouble} | report.info(peak.value, distance, at.pinned, cov, std)
+    info = {"converged": not peak.trouble} | report.info(peak.value, distance, at.pinned, cov)
+    info["std"] = layout.unflatten(np.sqrt(np.diag(info["cov"])))
     return layout.pack(column[0].copy() for column in layout.unpack(points)), info

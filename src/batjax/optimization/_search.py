@@ -31,7 +31,7 @@ from batjax.optimization._starts import (
     from_samples,
 )
 from batjax.optimization.climbing import Climber, Peak, highest
-from batjax.optimization.profiles import Profiler, contour, interval, profile
+from batjax.optimization.profiles import Profiler, contour, interval, pieces, profile
 from batjax.samples import Given, Result, Target
 from batjax.staging import Staged
 from batjax.validation import require, require_count, require_kind
@@ -55,8 +55,9 @@ class LocalSearch:
     its support.
 
     `intervals` is True or a list of labels, and gives profile (MINOS) intervals as
-    `.info["intervals"][label]`. `contours` is a list of pairs of labels, and gives the rows of a
-    closed curve as `.info["contours"][pair]`. `level` is the probability of both.
+    `.info["intervals"][label]`, with those around other peaks too in `.info["interval_pieces"]`.
+    `contours` is a list of pairs of labels, and gives the rows of a closed curve as
+    `.info["contours"][pair]`. `level` is the probability of both.
 
     `profile` maps labels to values; each label is held at each of its values in turn, while the
     rest is maximised. `.info["profile"][label]` then has these `values`, the maximum `logd` at
@@ -181,6 +182,8 @@ class LocalSearch:
 
     def _curves(self, profiler: Profiler, starts: np.ndarray) -> dict[str, Any]:
         curves: dict[str, Any] = {}
+        if self.profile or self.intervals or self.contours:
+            profiler.check_rounding()
         if self.profile:
             curves["profile"] = {
                 label: profile(profiler, label, values, starts)
@@ -194,6 +197,9 @@ class LocalSearch:
             found = {label: interval(profiler, label, self.level) for label in labels}
             curves["intervals"] = {label: ends for label, (ends, _) in found.items()}
             curves["interval_at_bound"] = {label: cut for label, (_, cut) in found.items()}
+            curves["interval_pieces"] = {
+                x: pieces(profiler, x, self.level, ends) for x, ends in curves["intervals"].items()
+            }
         if pairs:
             curves["contours"] = {pair: contour(profiler, pair, self.level) for pair in pairs}
         return curves | ({"level": self.level} if self.intervals or pairs else {})

@@ -73,11 +73,9 @@ class _Reader:
 
     def result(self, output: "_Output") -> Result:
         cov, pack = np.array(output.cov, float), self._layout.pack
-        std = pack(self._entries(np.sqrt(cov.diagonal())))
         info: dict[str, Any] = {"objective": self._search.objective, "converged": True}
-        info |= self._report.info(
-            float(output.logd), float(output.distance), output.pinned, cov, std
-        )
+        info |= self._report.info(float(output.logd), float(output.distance), output.pinned, cov)
+        info["std"] = pack(self._entries(np.sqrt(info["cov"].diagonal())))
         info["evaluations"] = int(output.evaluations)
         best = pack(self._typed(output.numbers[0].copy()))
         return Result(best, self._repeating(output.numbers[1]), info=info)

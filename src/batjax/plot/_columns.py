@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from batjax.errors import warn
 from batjax.numerics import bin_edges, weighted
 from batjax.plot._smoothing import best_kernel, smoothed
 from batjax.samples import SampleTable, marginal_of
@@ -16,7 +17,9 @@ _REACH = 7
 # The room, as a share of the range, in which a tail fades out and a contour closes.
 _MARGIN = 0.09
 PADDING = 0.25
-_MOST_BINS = 100
+_MOST_BINS, _BINS_IF_SCARCE = 100, 30
+# Effective samples. Fewer than the second cannot show whether they end at a bound.
+_FEWEST_TO_SMOOTH, _FEWEST_TO_EXTRAPOLATE = 40, 150
 _MOST_LATTICE_CELLS = 96
 # More rows than this add nothing to the shape of a contour.
 _MOST_ROWS = 250_000
@@ -71,6 +74,13 @@ class Column:
         lower, upper = bulk_range(quantiles)
         self.is_fixed = len(values) == 1
         self.step = self.marginal.step or (lower == upper) * max(1.0, 1e-9 * abs(lower))
+        worth = min(self.size, weighted.kish_size(self.weight))
+        self._is_scarce = worth < _FEWEST_TO_SMOOTH and not (self.step or table.origin.is_exact)
+        if self._is_scarce:
+            warn(
+                f"The samples of {label} are worth only {worth:.0f} independent ones, so the "
+                "shapes and regions that are drawn for it are mostly noise. Sample more."
+            )
         self.whole = bool(self.step) and bool(np.all(values == np.round(values)))
         # In two dimensions, a lattice of many points is smoothed as if it were continuous.
         self.is_coarse = bool(self.step) and upper - lower < self.step * _MOST_LATTICE_CELLS / 2
@@ -93,7 +103,10 @@ class Column:
     def _bounds(self, support: Interval, width: float) -> Interval:
         """Where the density ends: by the prior, or as the samples show."""
         least, most = self.marginal.values[[0, -1]]
-        lower, upper = (-np.inf, np.inf) if self.period else support
+        if (self._is_scarce or self.size < _FEWEST_TO_EXTRAPOLATE) and least < most:
+            return least, most
+        turn = (least + most + np.array([-1, 1]) * (self.period or 0)) / 2
+        lower, upper = turn if self.period else support
         # Samples that come close to 0 and never cross it are taken to be barred from doing so.
         lower = max(lower if lower <= least else -np.inf, 0 if least >= 0 else -np.inf)
         upper = min(upper if upper >= most else np.inf, 0 if most <= 0 else np.inf)
@@ -128,7 +141,7 @@ class Column:
     @cached_property
     def is_smooth(self) -> bool:
         has_atom = self.marginal.mass.max() > max(0.02, 20 / self.size)
-        return self._bins is None and not self.step and not has_atom
+        return self._bins is None and not (self.step or has_atom or self._is_scarce)
 
     @property
     def is_in_view(self) -> bool:
@@ -139,6 +152,9 @@ class Column:
         """Of the histogram."""
         if self._bins is None and self.step:
             return self._edges(_MOST_BINS, self.limits)
+        if self._bins is None and self._is_scarce:
+            # A rule would make a few wide bins, which join what the samples keep apart.
+            return self._edges(_BINS_IF_SCARCE, self.limits)
         x, mass = self.marginal.values, self.marginal.mass
         inside = (x >= self.limits[0]) & (x <= self.limits[1])
         rule = "freedman-diaconis" if self._bins is None else self._bins

@@ -18,6 +18,9 @@ from batjax.samples import ends_sharply
 
 # How many samples look for a slanted bound, and how many it takes to see one.
 _SCOUTS, _FEWEST_SCOUTS = 4000, 500
+_MOST_MODES, _CELLS_OF_A_MODE = 32, 128
+# For fewer samples, cross-validation takes a kernel so wide that it joins separate peaks.
+_LEAST_SIZE = 60
 
 
 class Surface(NamedTuple):
@@ -110,11 +113,36 @@ def _centrality(cells: np.ndarray, points: np.ndarray, weight: np.ndarray) -> np
     return 1 / (1 + np.einsum("abi,ij,abj->ab", offsets, precision, offsets))
 
 
+class _Side(NamedTuple):
+    """One number of some samples, and the cells that it is counted in."""
+
+    values: np.ndarray
+    grid: np.ndarray
+    bounds: tuple[float, float]
+    step: float = 0.0
+    is_coarse: bool = False
+
+    @staticmethod
+    def of(column: Column) -> "_Side":
+        return _Side(column.rows[0], column.grid, column.bounds, column.step, column.is_coarse)
+
+    def part(self, chosen: np.ndarray, weight: np.ndarray) -> "_Side":
+        values = self.values[chosen]
+        lower, upper = roomy_range(weighted.quantile(values, BULK_LEVELS, weight[chosen]))
+        room = max(PADDING * (upper - lower), 0.1 * (self.grid[1] - self.grid[0]))
+        ends = np.clip([lower - room, upper + room], self.grid[0], self.grid[-1])
+        return _Side(values, np.linspace(ends[0], ends[1], _CELLS_OF_A_MODE + 1), self.bounds)
+
+
 def _best_frame(
-    x: Column, y: Column, points: np.ndarray, scouts: np.ndarray, lines: list[np.ndarray]
+    sides: tuple[_Side, _Side],
+    weight: np.ndarray,
+    size: float,
+    points: np.ndarray,
+    scouts: np.ndarray,
+    lines: list[np.ndarray],
 ) -> _Frame:
-    weight, size = x.rows[1], min(x.size, y.size)
-    u, v = (np.linspace(0, 1, len(column.grid)) for column in (x, y))
+    (x, y), (u, v) = sides, (np.linspace(0, 1, len(side.grid)) for side in sides)
 
     def frame(slope: float, v: np.ndarray) -> _Frame:
         mass = _binned(np.array([points[0], points[1] - slope * points[0]]), weight, u, v)
@@ -140,41 +168,101 @@ def _best_frame(
     return min(frames, key=lambda frame: frame.risk)
 
 
+class _Patch:
+    """The density of samples whose weights add up to 1, on a grid of their own."""
+
+    def __init__(self, x: _Side, y: _Side, weight: np.ndarray, size: float) -> None:
+        self._sides, self.weight, self.size = (x, y), weight, size
+        origin, span = np.transpose([(c.grid[0], c.grid[-1] - c.grid[0]) for c in (x, y)])
+        points = (np.array([x.values, y.values]) - origin[:, None]) / span[:, None]
+        scouts = points[:, weighted.systematic_rows(weight, _SCOUTS, 0.5)]
+        scouts = scouts[:, np.all((scouts >= 0) & (scouts <= 1), axis=0)]
+        lines = []
+        if min(size, scouts.shape[1]) >= _FEWEST_SCOUTS and not (x.step or y.step):
+            lines = _slanted_bounds(points[:, weight > 0], scouts, size)
+        self.frame = _best_frame((x, y), weight, max(size, _LEAST_SIZE), points, scouts, lines)
+        if self.frame.slope:
+            for side, bound in zip((-1, 1), y.bounds, strict=True):
+                if np.isfinite(bound):
+                    lines.append(side * np.array([0, 1, (bound - origin[1]) / span[1]]))
+        self._origin, self._span, self._points, self._lines = origin, span, points, lines
+
+    def height(self, interval: str) -> np.ndarray:
+        frame = self.frame
+        cells, inside = frame.points(centres(frame.u), centres(frame.v)), None
+        if interval != "smallest":
+            return _centrality(cells, self._points, self.weight)
+        for a, b, c in self._lines:
+            across = abs(a + b * frame.slope) * frame.u[1] + abs(b) * (frame.v[1] - frame.v[0])
+            share = np.clip(0.5 + (c - cells @ [a, b]) / across, 0, 1)
+            inside = share if inside is None else inside * share
+        area = self._span.prod() * frame.u[1] * (frame.v[1] - frame.v[0])
+        return smoothed(frame.mass, frame.kernel, inside) / area
+
+    def nodes(self) -> np.ndarray:
+        """The x and the y of the centres of the cells, and of a rim around them."""
+        edges = self.frame.u, self.frame.v
+        nodes = self.frame.points(*(np.concatenate([e[:1], centres(e), e[-1:]]) for e in edges))
+        # Nodes beyond a bound are moved on to it, so that no contour can cross it.
+        for line in self._lines:
+            nodes -= np.maximum(nodes @ line[:2] - line[2], 0)[..., None] * line[:2]
+        places = np.moveaxis(self._origin + self._span * nodes, -1, 0)
+        return np.array([np.clip(p, *c.bounds) for p, c in zip(places, self._sides, strict=True)])
+
+    def modes(self, height: np.ndarray, level: float) -> list[tuple[float, "_Patch"]]:
+        """If the region falls apart: the probability of each part's samples, and their patch."""
+        frame, height = self.frame, height.copy()
+        _sink_islands(height, frame.mass, level, self.size)
+        outside = height < _floors(height, frame.mass, [level])[0]
+        parts, count = ndimage.label(~outside, np.ones((3, 3)))
+        if not 1 < count <= _MOST_MODES:
+            return []
+        nearest = ndimage.distance_transform_edt(
+            outside, return_distances=False, return_indices=True
+        )
+        u, v = self._points[0], self._points[1] - frame.slope * self._points[0]
+        cell = np.searchsorted(frame.u[1:-1], u), np.searchsorted(frame.v[1:-1], v)
+        owner, found = parts[tuple(nearest)][cell] * (self.weight > 0), []
+        for part in np.unique(owner[owner > 0]):
+            share = self.weight[chosen := owner == part].sum()
+            x, y = (side.part(chosen, self.weight) for side in self._sides)
+            found.append((share, _Patch(x, y, self.weight[chosen] / share, share * self.size)))
+        return [(share, patch) for share, patch in found if patch.frame.mass.any()]
+
+
+def _joined(patches: list[tuple[float, _Patch]], levels: Sequence[float]) -> Surface:
+    """One surface of several, with a masked row between each and the next."""
+    heights = [share * patch.height("smallest") for share, patch in patches]
+    mass = np.vstack([share * patch.frame.mass for share, patch in patches])
+    for level in sorted(levels):
+        floor = _floors(np.vstack(heights), mass, [level])[0]
+        for height, (_, patch) in zip(heights, patches, strict=True):
+            if held := patch.frame.mass[height >= floor].sum():
+                _sink_islands(height, patch.frame.mass, held, patch.size)
+    top = np.max(heights)
+    rims = [np.pad(height / top, 1, "edge") for height in heights]
+    height = np.vstack([np.pad(rim, [(0, 1), (0, 0)], constant_values=np.nan) for rim in rims])
+    x, y = np.hstack(
+        [np.pad(patch.nodes(), [(0, 0), (0, 1), (0, 0)], "edge") for _, patch in patches]
+    )
+    floors = _floors(np.vstack(heights) / top, mass, levels)
+    return Surface(x, y, np.ma.masked_invalid(height), floors)
+
+
 def surface_of(x: Column, y: Column, levels: Sequence[float], interval: str) -> Surface | None:
     """None if no sample lies in the ranges of both."""
-    origin, span = np.transpose([(c.grid[0], c.grid[-1] - c.grid[0]) for c in (x, y)])
-    points = (np.array([x.rows[0], y.rows[0]]) - origin[:, None]) / span[:, None]
-    weight, size = x.rows[1], min(x.size, y.size)
-    scouts = points[:, weighted.systematic_rows(weight, _SCOUTS, 0.5)]
-    scouts = scouts[:, np.all((scouts >= 0) & (scouts <= 1), axis=0)]
-    lines = []
-    if size >= _FEWEST_SCOUTS and scouts.shape[1] >= _FEWEST_SCOUTS and not (x.step or y.step):
-        lines = _slanted_bounds(points[:, weight > 0], scouts, size)
-    frame = _best_frame(x, y, points, scouts, lines)
-    if not frame.mass.any():
+    whole = _Patch(_Side.of(x), _Side.of(y), x.rows[1], min(x.size, y.size))
+    if not (mass := whole.frame.mass).any():
         return None
-    if frame.slope:
-        for side, bound in zip((-1, 1), y.bounds, strict=True):
-            if np.isfinite(bound):
-                lines.append(side * np.array([0, 1, (bound - origin[1]) / span[1]]))
-    cells, inside = frame.points(centres(frame.u), centres(frame.v)), None
-    for a, b, c in lines:
-        across = abs(a + b * frame.slope) * frame.u[1] + abs(b) * (frame.v[1] - frame.v[0])
-        share = np.clip(0.5 + (c - cells @ [a, b]) / across, 0, 1)
-        inside = share if inside is None else inside * share
-    if interval == "smallest":
-        height = smoothed(frame.mass, frame.kernel, inside)
-    else:
-        height = _centrality(cells, points, weight)
+    height = whole.height(interval)
     height /= height.max()
     if x.is_coarse or y.is_coarse:
-        return Surface(x.grid, y.grid, height, _floors(height, frame.mass, levels))
+        return Surface(x.grid, y.grid, height, _floors(height, mass, levels))
+    # One grid and one kernel are too wide for modes that are small beside their distance.
+    may_part = interval == "smallest" and len(levels) and not (x.step or y.step)
+    if may_part and (modes := whole.modes(height, max(*levels, 0.99))):
+        return _joined(modes, levels)
     for level in sorted(levels):
-        _sink_islands(height, frame.mass, level, size)
-    nodes = frame.points(*(np.concatenate([e[:1], centres(e), e[-1:]]) for e in frame[1:3]))
-    # Nodes beyond a bound are moved on to it, so that no contour can cross it.
-    for line in lines:
-        nodes -= np.maximum(nodes @ line[:2] - line[2], 0)[..., None] * line[:2]
-    places = np.moveaxis(origin + span * nodes, -1, 0)
-    across, up = (np.clip(p, *c.bounds) for p, c in zip(places, (x, y), strict=True))
-    return Surface(across, up, np.pad(height, 1, "edge"), _floors(height, frame.mass, levels))
+        _sink_islands(height, mass, level, whole.size)
+    across, up = whole.nodes()
+    return Surface(across, up, np.pad(height, 1, "edge"), _floors(height, mass, levels))

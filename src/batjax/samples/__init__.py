@@ -21,6 +21,7 @@ from batjax.samples._convergence import judge as judge
 from batjax.samples._convergence import stands_still as stands_still
 from batjax.samples._convergence import worst_direction as worst_direction
 from batjax.samples._derived import likelihood_of as likelihood_of
+from batjax.samples._derived import seam_doubts as seam_doubts
 from batjax.samples._ess import EssEstimator as EssEstimator
 from batjax.samples._ess import GeyerESS, SokalESS
 from batjax.samples._ess import effective_sizes as effective_sizes

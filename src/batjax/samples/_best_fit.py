@@ -22,8 +22,9 @@ def _row(label: str, value: float, error: float, info: Mapping[str, Any]) -> lis
     cells = [printable(label), rounded(value, scale), "" if error == 0 else rounded(error, scale)]
     if interval:
         below, above = (rounded(abs(end - value), scale) for end in interval)
-        lower, upper = (rounded(end, scale) for end in interval)
-        cells += [f"-{below} +{above}", f"[{lower}, {upper}]"]
+        pieces = info.get("interval_pieces", {}).get(label, [interval])
+        shown = (f"[{rounded(lower, scale)}, {rounded(upper, scale)}]" for lower, upper in pieces)
+        cells += [f"-{below} +{above}", " ∪ ".join(shown)]
         ends = zip(("lower", "upper"), info["interval_at_bound"][label], strict=True)
         flags += [f"{side} end is a bound" for side, cut in ends if cut]
     elif "intervals" in info:

@@ -1,6 +1,6 @@
 """Functions of the parameters at every sample: derived quantities, curves and predictions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.densities import Point, PosteriorDensity, call_user
+from batjax.densities import Point, PosteriorDensity, call_user, unknown_name
 from batjax.distributions import Distribution, as_distribution
-from batjax.errors import ModelError
+from batjax.errors import ModelError, warn
 from batjax.numerics import Stream, as_key, record_seed, weighted
+from batjax.samples._angles import seam_doubt
 from batjax.samples._events import Replicas
 from batjax.samples._likelihoods import events_of, is_generative, is_pointwise, observations_of
 from batjax.samples._table import SampleTable
@@ -19,6 +20,7 @@ from batjax.staging import stage
 
 # A function of the parameters, a likelihood helper, or a posterior made from one.
 DataModel: TypeAlias = Callable[..., Any] | PosteriorDensity
+Periods: TypeAlias = tuple[float, float] | Mapping[str, tuple[float, float]] | None
 
 
 def evaluate(
@@ -59,7 +61,30 @@ def evaluate(
     return results[0] if keys == [None] else dict(zip(keys, results, strict=True))
 
 
-def derive(samples: SampleTable, function: Callable[[Point], Any], name: str | None) -> SampleTable:
+def _turns(periodic: Periods, names: list[str]) -> dict[str, tuple[float, float]]:
+    if periodic is None:
+        return {}
+    turns = dict(periodic) if isinstance(periodic, Mapping) else dict.fromkeys(names, periodic)
+    for name, ends in turns.items():
+        if name not in names:
+            raise ModelError(f"In periodic, {unknown_name(name, names, 'a new entry')}")
+        if np.shape(ends) != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ValueError(f"periodic needs one turn as (lower, upper), got {ends!r}.")
+    return {name: (float(lower), float(upper)) for name, (lower, upper) in turns.items()}
+
+
+def seam_doubts(samples: SampleTable, names: Iterable[str]) -> list[str]:
+    """About these entries, which are functions of the others."""
+    periodic = samples.origin.periodic
+    periods = [upper - lower for lower, upper in periodic.values()]
+    plain = [name for name in names if name in samples.entries and name not in periodic]
+    found = (seam_doubt(name, samples.entries[name], samples.weight, periods) for name in plain)
+    return [doubt for doubt in found if doubt]
+
+
+def derive(
+    samples: SampleTable, function: Callable[[Point], Any], name: str | None, periodic: Periods
+) -> SampleTable:
     new = evaluate(samples, "function given to derive", function)
     if not isinstance(new, dict):
         own = getattr(function, "__name__", "")
@@ -70,9 +95,20 @@ def derive(samples: SampleTable, function: Callable[[Point], Any], name: str | N
                 f"A derived quantity needs a name of its own, but got {key!r} beside "
                 f"{list(samples.entries)}. Return a dict with new names, or pass name=."
             )
-    origin = replace(samples.origin, derived=(*samples.origin.derived, *new))
+    turns, origin = _turns(periodic, list(new)), samples.origin
+    new |= {key: low + np.mod(new[key] - low, high - low) for key, (low, high) in turns.items()}
+    origin = replace(origin, derived=(*origin.derived, *new), periodic={**origin.periodic, **turns})
     entries = samples.entries | new
-    return SampleTable.checked(entries, samples.logd, samples.weight, samples.info, origin)
+    table = SampleTable.checked(entries, samples.logd, samples.weight, samples.info, origin)
+    doubts = seam_doubts(table, new) + [
+        f"{key} is complex, so summaries and plots leave it out. Derive its real and imaginary "
+        "parts, or its modulus and phase."
+        for key, values in new.items()
+        if np.iscomplexobj(values)
+    ]
+    for doubt in doubts:
+        warn(doubt)
+    return replace(table, origin=replace(origin, warnings=(*origin.warnings, *doubts)))
 
 
 def _drawn(samples: SampleTable, count: int) -> SampleTable:

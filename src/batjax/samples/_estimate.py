@@ -1,13 +1,14 @@
 """One parameter as a paper quotes it: a median with its errors, or a limit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from batjax.numerics import weighted
-from batjax.samples._intervals import Marginal, check_level
+from batjax.samples._intervals import Marginal, check_level, ends_sharply
 from batjax.samples._printing import is_plain, percent
 
 Quote = Literal["auto", "interval", "upper", "lower"]
@@ -29,9 +30,13 @@ def _digits(numbers: list[float], last: int) -> tuple[list[str], int]:
 
 @dataclass(frozen=True)
 class Estimate:
-    """`value` is the median, a limit or a constant, as `kind` says. Errors are positive."""
+    """`value` is the median, a limit or a constant, as `kind` says. Errors are positive.
 
-    kind: Literal["interval", "upper", "lower", "fixed"]
+    Where an interval would say nothing, as for a choice between two values, the kind is
+    "probability": `value` is the likeliest one, and `level` its probability.
+    """
+
+    kind: Literal["interval", "upper", "lower", "fixed", "probability"]
     value: float
     minus: float
     plus: float
@@ -40,7 +45,7 @@ class Estimate:
     _last: int
 
     def _parts(self) -> tuple[list[str], int]:
-        if self.kind == "fixed":
+        if self.kind in ("fixed", "probability"):
             mantissa, _, power = f"{self.value:.12g}".partition("e")
             return [mantissa], int(power or 0)
         errors = [self.plus, self.minus] * (self.kind == "interval")
@@ -58,6 +63,10 @@ class Estimate:
         return {"upper": "< ", "lower": "> "}.get(self.kind, "") + value
 
     def _note(self) -> str:
+        if self.kind == "probability":
+            # As many digits as it takes to tell it from 1.
+            digits = max(2, -math.floor(math.log10(max(1 - self.level, 1e-15))))
+            return f" (P = {self.level:.{digits}f})"
         notes = {"interval": "", "fixed": " (fixed)"}
         return notes.get(self.kind, f" ({percent(self.level)})")
 
@@ -71,13 +80,26 @@ class Estimate:
         return f"${formula}" + (rf"\mathrm{{{note}}}$" if note else "$")
 
 
+def _is_limited(quantile: Callable[[Any], Any], size: float, level: float, smallest: float) -> bool:
+    """Whether the density is high at the lower end, and falls away at the upper one."""
+    edge, tail = min(max(0.05, 40 / size), 0.15), min(max(0.01, 10 / size), 0.05)
+    least, near, far, inner, high, most = quantile(
+        np.array([0, edge, 5 * edge, level, 1 - tail, 1])
+    )
+    sharp = ends_sharply(quantile, size) or near - least < 0.45 * (far - near)
+    # On a plateau any interval is the smallest, so the one from the bound need only tie with it.
+    ties = inner - least <= smallest * (1 + min(4.5 / size**0.5, 0.25))
+    return bool(sharp and ties and (most - high) / tail > 3 * (near - least) / edge)
+
+
 def _limit_side(marginal: Marginal, level: float) -> Quote:
     """A limit, if the smallest interval rests on a bound and the other side falls away."""
-    least, low, high, most = marginal.quantile(np.array([0, 0.05, 0.95, 1]))
-    (below, above), parts = marginal.sharp_ends, marginal.smallest(level)
-    if below and parts[0][0] == least and most - high > 3 * (low - least):
+    parts, size = marginal.smallest(level), marginal.size
+    # Of several pieces, the one next to the bound counts.
+    first, last = ((marginal.histogram(np.array(x))[0], x[1] - x[0]) for x in (parts[0], parts[-1]))
+    if _is_limited(marginal.quantile, size, *first):
         return "upper"
-    if above and parts[-1][1] == most and low - least > 3 * (most - high):
+    if _is_limited(lambda p: -marginal.quantile(1 - p), size, *last):
         return "lower"
     return "interval"
 
@@ -89,6 +111,10 @@ def estimate_of(marginal: Marginal, quote: Quote, level: float, limit_level: flo
     shares = [0.5 - half, 0.5, 0.5 + half, 1 - check_level(limit_level), limit_level]
     low, median, high, lowest, highest = weighted.quantile(x, shares, marginal.mass).tolist()
     minus, plus = median - low, high - median
+    if quote in ("auto", "interval") and (len(x) == 2 or low == high):
+        likeliest = np.argmax(marginal.mass)
+        share = float(marginal.mass[likeliest])
+        return Estimate("probability", float(x[likeliest]), minus, plus, share, 0)
     if quote == "auto":
         quote = "interval" if marginal.step else _limit_side(marginal, level)
     last = _last_digit(min((e for e in (minus, plus) if e > 0), default=float(np.ptp(x))))

@@ -58,9 +58,15 @@ def _bracket(
 
 
 class Marginal:
-    """Weighted values of one number, worth `size` independent ones."""
+    """Weighted values of one number, worth `size` independent ones.
 
-    def __init__(self, x: Floats, weight: np.ndarray, size: float) -> None:
+    `lumps` are the values and probabilities of single draws that weigh far more than the others.
+    """
+
+    def __init__(
+        self, x: Floats, weight: np.ndarray, size: float, lumps: tuple[Floats, Floats] | None = None
+    ) -> None:
+        self._lumps = lumps
         counts = weight > 0
         self.rows = x, weight = ascending(x[counts], weight[counts])
         starts = np.flatnonzero(np.append(True, x[1:] != x[:-1]))
@@ -146,7 +152,10 @@ class Marginal:
             return np.array([[0.0, needed]])
         typical = 1 / np.median(widths[widths > 0])
         index = np.arange(len(knots))
-        fewer, enough = _bracket(lambda height: self._clear_runs(knots * height), needed, typical)
+        lumpiness = self._lumpiness(len(widths))
+        fewer, enough = _bracket(
+            lambda height: self._clear_runs(knots * height, lumpiness), needed, typical
+        )
         # A dip that only just turns significant there is a dip all the same.
         runs = max(enough, fewer, key=len)
 
@@ -183,13 +192,24 @@ class Marginal:
             ends[-1] += len(widths) - ends[-1, 1]
         return ends
 
-    def _clear_runs(self, expected: Floats) -> Runs:
+    def _lumpiness(self, cells: int) -> Floats:
+        """The variance that lumps give to the probability below each knot."""
+        if self._lumps is None or self.step:
+            return np.zeros(cells + 1)
+        values, mass = self._lumps
+        squares = np.bincount(np.searchsorted(self.values, values), mass**2, len(self.values))
+        shares, below = np.append(0, self._below), np.append(0, np.cumsum(squares))
+        return np.interp(np.linspace(0, 1, cells + 1), shares, below)
+
+    def _clear_runs(self, expected: Floats, lumpiness: Floats) -> Runs:
         """The stretches that hold more cells than `expected`, split only at significant dips."""
         last = len(expected) - 1
-        excess, draws_per_cell = np.arange(last + 1) - expected, self.size / last
+        excess = np.arange(last + 1) - expected
 
         def significant(a: int, b: int) -> bool:
-            counts = np.array([b - a, expected[b] - expected[a]]) * draws_per_cell
+            # The effective size speaks for the whole range, and not for a stretch with a lump.
+            per_draw = max(1 / self.size, (lumpiness[b] - lumpiness[a]) * last / max(b - a, 1))
+            counts = np.array([b - a, expected[b] - expected[a]]) / (last * per_draw)
             return bool(2 * np.ptp(np.sqrt(counts + 3 / 8)) > _SIGNIFICANCE)
 
         first, second = _largest_rise(excess, 0, last)

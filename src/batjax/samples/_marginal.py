@@ -58,4 +58,13 @@ def marginal_of(samples: SampleTable, x: np.ndarray) -> Marginal:
     # Antithetic chains know a mean far better than a shape, which the distances speak for.
     distance = np.abs(x - weighted.mean(x, samples.weight))
     size = effective_sizes(SampleTable.checked(distance, None, samples.weight, samples.info))[0]
-    return Marginal(x, samples.weight, size)
+    # A chain that rests gives one draw, however many rows it fills meanwhile.
+    order = samples.chain_rows()[0]
+    return Marginal(x, samples.weight, size, _stays(x[order], samples.weight[order]))
+
+
+def _stays(x: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values and probabilities of those that are long enough to matter."""
+    starts = np.flatnonzero(np.append(True, x[1:] != x[:-1]))
+    mass = np.add.reduceat(weight / weight.sum(), starts)
+    return x[starts[long := mass > 3 / len(starts)]], mass[long]

@@ -116,6 +116,8 @@ class Given:
             self.source, self.samples = None, target
         if verb == "bat_integrate":
             require_proper(self.source, "An evidence")
+            if self.source is None and self.samples is not None:
+                SampleTable.of(self.samples).origin.require_proper()
         # Samples that hold only functions of the parameters, as a program's output does.
         self.outputs: DensitySampleVector | None = None
         if verb in _POINT_VERBS and self.samples is not None and _is_derived(self.samples):

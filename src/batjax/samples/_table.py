@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from batjax.densities import UNNAMED, Layout, Point, VarShape, unknown_name
 from batjax.errors import ModelError
 from batjax.numerics import weighted
+from batjax.samples._angles import unwrapped
 
 
 @runtime_checkable
@@ -35,6 +36,13 @@ class Origin:
     derived: tuple[str, ...] = ()
     # Entries with a Flat prior, which leaves the samples without an evidence.
     improper: tuple[str, ...] = ()
+
+    def require_proper(self) -> None:
+        if self.improper:
+            raise ModelError(
+                f"An evidence needs a proper prior, but that of {list(self.improper)} was Flat for "
+                "these samples. Sample with a proper one, such as Uniform(lower, upper)."
+            )
 
     @property
     def is_exact(self) -> bool:
@@ -159,12 +167,12 @@ class SampleTable:
         return Layout.of(self.varshape).select(numeric)
 
     def values(self, name: str) -> np.ndarray:
-        """One entry as floats; a circular one is cut open opposite its bulk, not at its seam."""
+        """One entry as floats; a circular one is cut open away from its mass, not at its seam."""
         values = np.asarray(self.entries[name], float)
         if name not in self.origin.periodic:
             return values
         lower, upper = self.origin.periodic[name]
-        values = weighted.unwrap(values, upper - lower, self.weight)
+        values = unwrapped(values, upper - lower, self.weight)
         centre = weighted.mean(values, self.weight)
         return values + (self.wrap(name, centre) - centre)
 

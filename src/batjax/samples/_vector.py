@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from batjax.densities import UNNAMED, Point, VarShape
 from batjax.errors import ModelError
 from batjax.numerics import Seed, weighted
-from batjax.samples._derived import DataModel, derive, p_value, predictive, propagate
+from batjax.samples._derived import DataModel, Periods, derive, p_value, predictive, propagate
 from batjax.samples._exchange import from_arviz, to_arviz, to_pandas
 from batjax.samples._intervals import Interval, check_level
 from batjax.samples._marginal import marginal_of
+from batjax.samples._quantile_error import quantile_errors
 from batjax.samples._summary import Answer, Summary, summarize
 from batjax.samples._table import Origin, SampleTable
 
@@ -107,6 +108,13 @@ class DensitySampleVector:
         """Quantiles at the level `q`, shaped like a point; several levels give a leading axis."""
         return self._table.located(lambda x, weight: weighted.quantile(x, q, weight))
 
+    def quantile_error(self, q: ArrayLike) -> Point:
+        """The Monte Carlo error of `quantile(q)`, and so of a limit at that level.
+
+        It is infinite where less than one effective sample lies beyond the quantile.
+        """
+        return quantile_errors(self._table, q)
+
     def cov(self) -> np.ndarray:
         """The covariance matrix of all numbers in a sample, in the order of `labels`."""
         return self._table.cov()
@@ -143,13 +151,14 @@ class DensitySampleVector:
         return self.upper_limit(name, 1 - check_level(level))
 
     def derive(
-        self, f: Callable[[Point], Any], *, name: str | None = None
+        self, f: Callable[[Point], Any], *, name: str | None = None, periodic: Periods = None
     ) -> "DensitySampleVector":
         """These samples with further entries: the dict that `f(p)` gives at each of them.
 
         Any other value of `f` is stored under `name`, which defaults to that of the function.
+        `periodic` is the range `(lower, upper)` of one turn of an angle, or a dict of such by name.
         """
-        return vector_of(derive(self._table, f, name))
+        return vector_of(derive(self._table, f, name, periodic))
 
     def propagate(
         self, f: Callable[[Point, Any], Any], x: ArrayLike, *, nsamples: int = 10_000

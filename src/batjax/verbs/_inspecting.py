@@ -2,15 +2,33 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from batjax.densities import AbstractDensity, Inspection, Model, Point, mended
+from batjax.densities import (
+    AbstractDensity,
+    Inspection,
+    Levels,
+    Model,
+    NamedTupleDist,
+    Point,
+    mended,
+    root_prior,
+)
 from batjax.errors import BATError, ModelError
 from batjax.execution import Context, Run
 from batjax.numerics import weighted
-from batjax.samples import DensitySampleVector, Given, Result, SampleTable, Target
+from batjax.samples import (
+    DensitySampleVector,
+    Given,
+    Result,
+    SampleTable,
+    Target,
+    seam_doubts,
+    with_origin,
+)
 from batjax.staging import Doubt
 from batjax.verbs._defaults import default_algorithm
 
@@ -29,6 +47,17 @@ def inspect(density: Any) -> Inspection | None:
         return None
     inspection.require_repeatable()
     return inspection or None
+
+
+def with_prior_facts(outcome: Result, density: Any) -> tuple[Result, list[str]]:
+    """Samples that remember a `Flat` prior, and doubts about what the prior derives from them."""
+    prior, samples = root_prior(density), outcome.result
+    if not (isinstance(prior, NamedTupleDist) and isinstance(samples, DensitySampleVector)):
+        return outcome, []
+    table, entries = SampleTable.of(samples), Levels.of(prior).entries.values()
+    origin = replace(table.origin, improper=tuple(entry.name for entry in entries if entry.flat))
+    derived = [entry.name for entry in entries if entry.parents and entry.normal_shape is None]
+    return replace(outcome, result=with_origin(samples, origin)), seam_doubts(table, derived)
 
 
 def _draws(samples: DensitySampleVector, density: AbstractDensity) -> Point | None:

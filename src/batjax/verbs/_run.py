@@ -11,7 +11,7 @@ from batjax.protocols import advice_of, usage_of
 from batjax.samples import DensitySampleVector, Given, Result, SampleTable, Target, with_origin
 from batjax.staging import usable_jax
 from batjax.verbs._defaults import default_algorithm
-from batjax.verbs._inspecting import Findings, inspect
+from batjax.verbs._inspecting import Findings, inspect, with_prior_facts
 from batjax.verbs._resuming import open_run
 
 # The method by which an algorithm serves each verb.
@@ -50,7 +50,8 @@ def stamped(
 def record(outcome: Result, algorithm: Any, target: Target, context: Context) -> Result:
     """An algorithm's outcome, completed with all that is needed to repeat it and to go on."""
     given, state = Given.of(target), Run.of(context)
-    messages = tuple(dict.fromkeys([*state.failures, *state.warnings]))
+    outcome, doubts = with_prior_facts(outcome, given.source)
+    messages = tuple(dict.fromkeys([*state.failures, *state.warnings, *doubts]))
     result = stamped(outcome, algorithm, state.seed, messages)
     result = replace(
         result,

@@ -305,8 +305,8 @@ class Climber:
         loose = at.frame[np.argmax(np.abs(at.frame / self.box.span(at.x)).max(axis=1))]
         names = self._names(self._main_axes(loose, self.box.span(at.x)))
         doubt = (
-            f"is flat at its maximum in a direction that involves {names}, so there is no "
-            "covariance. Some parameters may not be determined"
+            f"is flat at its maximum{f' in a direction that involves {names}' * bool(names)}, so "
+            "there is no covariance. Some parameters may not be determined"
         )
         return Peak(at, np.ones(len(at.x), bool), doubt=doubt)
 

@@ -118,13 +118,15 @@ class _Ray:
 
 
 def _end(profiler: Profiler, column: int, side: int, depth: float) -> Crossing:
-    """Where the profile of one number falls to `depth`, on one side of the maximum."""
-    best, (root, frame) = profiler.best, profiler.steps([column])
+    """Where the profile of one number falls to `depth`, on one side of the profiler's centre."""
+    best, centre, (root, frame) = profiler.best, profiler.centre, profiler.steps([column])
     error = float(np.linalg.norm(root)) or 1.0
-    origin, top = profiler.numbers(best.x)[0][[column]], Section(best.at, best.value)
+    origin, top = profiler.numbers(centre.x)[0][[column]], Section(centre.at, centre.value)
     ray = _Ray(profiler, [column], origin, np.array([side * error]))
-    ray.marks.append(_Mark(0.0, 0.0, top))
-    ray.visit(depth, best.x + side * depth * (root[:, 0] / error) @ frame, top)
+    drop = 2 * max(best.value - centre.value, 0)
+    ray.marks.append(_Mark(0.0, math.sqrt(drop), top))
+    first = math.sqrt(depth**2 - drop)
+    ray.visit(first, centre.x + side * first * (root[:, 0] / error) @ frame, top)
     for _ in range(4):
         crossing = ray.cross(depth)
         if crossing.at_bound or not crossing.found:
@@ -144,28 +146,32 @@ def _end(profiler: Profiler, column: int, side: int, depth: float) -> Crossing:
     return crossing
 
 
+def depth_of(level: float) -> float:
+    return -NormalDist().inv_cdf((1 - level) / 2)
+
+
+def ends_around(
+    profiler: Profiler, label: str, depth: float
+) -> tuple[tuple[float, float], tuple[bool, bool]]:
+    column, x = profiler.column(label, "intervals"), profiler.centre.x
+    low, high = (_end(profiler, column, side, depth) for side in (-1, 1))
+    # A climb may have taken an angle to another turn than that of the reported point.
+    turns = profiler.reported(x)[column] - profiler.numbers(x)[0][column]
+    lower, upper = (float(end.values[0] + turns) if end.found else math.nan for end in (low, high))
+    if not (low.found and high.found):
+        profiler.doubts.append(
+            f"The profile of {label} did not converge at an end of its interval."
+        )
+    return (lower, upper), (low.at_bound, high.at_bound)
+
+
 @np.errstate(all="ignore")
 def interval(
     profiler: Profiler, label: str, level: float
 ) -> tuple[tuple[float, float], tuple[bool, bool]]:
     """Its two ends, and for each whether a bound put it there."""
     profiler.context.progress(f"interval of {label}", 0, 1)
-    column, depth = profiler.column(label, "intervals"), -NormalDist().inv_cdf((1 - level) / 2)
-    low, high = (_end(profiler, column, side, depth) for side in (-1, 1))
-    lower, upper = (float(end.values[0]) if end.found else math.nan for end in (low, high))
-    if not (low.found and high.found):
-        profiler.doubts.append(
-            f"The profile of {label} did not converge at an end of its interval."
-        )
-    for rival in profiler.rivals:
-        value = profiler.layout.flatten(profiler.chart.points(rival.x[None])[0])[0, column]
-        if 2 * (profiler.best.value - rival.value) < depth**2 and (value < lower or value > upper):
-            profiler.doubts.append(
-                f"Another peak, at {label} = {value:.6g}, is within the level but outside the "
-                "interval, which holds only the part around the best fit."
-            )
-            break
-    return (lower, upper), (low.at_bound, high.at_bound)
+    return ends_around(profiler, label, depth_of(level))
 
 
 def _extremes(profiler: Profiler, columns: list[int], depth: float) -> list[Crossing]:

@@ -1,6 +1,7 @@
 """The maximum over all other parameters, with some numbers of the point held."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from batjax.optimization.climbing import Climber, Foothold, Objective, Peak
 _TOLERANCE = 1e-6
 # The width of the constraint that holds a number which is no coordinate, in its errors.
 _STIFFNESS = 0.02
+# It moves the end of a one-sigma interval by 2%.
+_TOLERATED_NOISE = 0.02
 
 
 class Section(NamedTuple):
@@ -40,14 +43,53 @@ class Profiler:
     ) -> None:
         self.chart, self.climber, self.best, self.context = problem.chart, climber, best, context
         self._problem, self.layout = problem, problem.space.layout
-        # Other peaks, from the highest down.
-        self.rivals: list[Peak] = []
-        for peak in sorted(peaks, key=lambda peak: -peak.value):
-            if not (peak.trouble or any(_coincide(peak, other) for other in (best, *self.rivals))):
-                self.rivals.append(peak)
+        # The peak around which ends are sought.
+        self.centre = best
         self.doubts: list[str] = []
         self.higher: np.ndarray | None = None
         self._top = best.value + 1e-3 + 10 * climber.objective.rules.resolution(best.value)
+        # Other peaks, from the highest down.
+        self.rivals: list[Peak] = []
+        for peak in sorted(peaks, key=lambda peak: -peak.value):
+            self.add_rival(peak)
+
+    def add_rival(self, peak: Peak) -> None:
+        if not (peak.trouble or any(_coincide(peak, other) for other in (self.best, *self.rivals))):
+            self.rivals = sorted([*self.rivals, peak], key=lambda peak: -peak.value)
+
+    @contextmanager
+    def around(self, peak: Peak) -> Iterator[None]:
+        self.centre = peak
+        try:
+            yield
+        finally:
+            self.centre = self.best
+
+    def check_rounding(self) -> None:
+        """A profile is a difference of values, which single precision may not resolve."""
+        if self._problem.staged.graph.coarsest_float.itemsize > 4:
+            return
+        at, offsets = self.best.at, np.linspace(-0.5, 0.5, 17)
+        rows = at.x + offsets[:, None] * at.frame.sum(axis=0) / len(at.x) ** 0.5
+        values = self.climber.objective.values(self.climber.box.clip(rows)) - at.value
+        usable = np.all(rows == self.climber.box.clip(rows), axis=1) & np.isfinite(values)
+        noise = float(np.spacing(self.climber.objective.rules.dtype.type(abs(at.value))))
+        if usable.sum() > 8:
+            smooth = np.polynomial.Polynomial.fit(offsets[usable], values[usable], 4)
+            noise = max(noise, 2 * np.std(values[usable] - smooth(offsets[usable])))
+        if noise > _TOLERATED_NOISE:
+            self.doubts.append(
+                f"In float32 the log-density is known only to about {noise:.2g}, and a profile "
+                "falls by 0.5 at one sigma, so intervals, contours and profiles are unreliable. "
+                "Use float64, or subtract a constant from each term of the sum."
+            )
+
+    def reported(self, x: np.ndarray) -> np.ndarray:
+        """The numbers of the point at `x`, as the user sees them."""
+        angles = self.chart.columns[np.isfinite(self.chart.period)]
+        flat = self.numbers(x)[0]
+        flat[angles] = self.layout.flatten(self.chart.points(x[None])[0])[0, angles]
+        return flat
 
     def numbers(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the point at `x`, with angles left unwrapped, and their Jacobian."""
@@ -99,9 +141,9 @@ class Profiler:
         """The bounds of these numbers as two rows; infinite where the chart does not know them."""
         chart, ends = self.chart, np.outer([-np.inf, np.inf], np.ones(self.layout.size))
         half, own = chart.period / 2, chart.own
-        ends[:, chart.columns[own]] = np.clip(chart.limits, self.best.x - half, self.best.x + half)[
-            :, own
-        ]
+        ends[:, chart.columns[own]] = np.clip(
+            chart.limits, self.centre.x - half, self.centre.x + half
+        )[:, own]
         return ends[:, columns]
 
     def steps(self, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -109,8 +151,8 @@ class Profiler:
 
         A coordinate with no error gets a part of its range instead.
         """
-        at, box = self.best.at, self.climber.box
-        blind = self.best.blind & (box.lower < box.upper) & ~self.chart.discrete
+        at, box = self.centre.at, self.climber.box
+        blind = self.centre.blind & (box.lower < box.upper) & ~self.chart.discrete
         slope = np.abs(at.gradient) + 10 / box.unit
         frame = np.where(blind, 0.0, at.frame) + np.diag(np.where(blind, 1 / slope, 0.0))
         return frame @ self.numbers(at.x)[1][columns].T, frame
