@@ -37,11 +37,13 @@ spectra = [
 ]
 datasets = [{"mass": mass, "counts": counts} for counts in spectra for mass in MASSES]
 
-# Only the limit of each fit is kept, so any number of toys fits in memory.
+# Only the limit of each fit is kept, so any number of toys fits in memory. The limits' Monte Carlo
+# error would widen the bands, and this effective sample size keeps it near 1%.
 runs = bat.bat_batch(
     bat.bat_sample,
     posterior,
     datasets,
+    bat.MCMCSampling(target_ess=10_000),
     seed=1,
     keep=lambda run: run.result.upper_limit("signal", 0.9),
 )

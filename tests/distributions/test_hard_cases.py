@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
+import batjax as bat
 from batjax import ModelError
 from batjax import distributions as dist
 from reference_problems.distributions.catalogue import philox
@@ -286,3 +287,37 @@ def test_the_extreme_value_families_on_each_side_of_zero(xi):
         with np.errstate(invalid="ignore", divide="ignore"):
             variance = peer.var() if xi < 0.5 else np.inf
         assert d.var() == pytest.approx(variance)
+
+
+@pytest.mark.parametrize(
+    "d",
+    [
+        dist.Truncated(dist.Rayleigh(0.2), 0, 1),
+        dist.Truncated(dist.Weibull(1.7, 2), 0.8, 2.2),
+        dist.Truncated(dist.Cauchy(1, 2), 0, None),
+    ],
+    ids=repr,
+)
+def test_a_truncated_family_maps_the_far_tails(d):
+    z = np.linspace(-40, 40, 161)
+    x, slope = jax.jit(jax.vmap(jax.value_and_grad(d.from_normal)))(z)
+    assert np.isfinite([x, slope, d.from_normal(z)]).all()
+    np.testing.assert_allclose(x[abs(z) < 30], d.from_normal(z[abs(z) < 30]), 1e-9, 1e-12)
+
+
+def test_a_convolution_notices_a_second_narrow_peak():
+    def shape(x):
+        return 0.9 * dist.Normal(3, 0.3).pdf(x) + 0.1 * dist.Normal(7.3, 0.05).pdf(x)
+
+    with pytest.raises(bat.ModelError, match="several narrow peaks"):
+        dist.Convolved(dist.Normalized(shape, 0, 10), dist.Normal(0, 0.5), 0, 10, panels=64)
+
+
+def test_a_fit_says_when_it_has_clipped_a_function():
+    x = np.linspace(0.5, 1, 20)
+    posterior = bat.PosteriorDensity(
+        lambda p: dist.Normalized(lambda x: x - p["a"], 0, 1).loglikelihood(x),
+        {"a": dist.Uniform(-1, 0.4)},
+    )
+    with pytest.warns(bat.BATWarning, match="Normalized is negative"):
+        bat.bat_findmode(posterior, seed=1)

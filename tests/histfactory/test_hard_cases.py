@@ -147,7 +147,7 @@ class RandomCase:
         return min(found, key=lambda fit: fit.fun)
 
 
-@pytest.mark.filterwarnings("ignore:.*(bound of a nuisance|is negative in the bin)")
+@pytest.mark.filterwarnings("ignore:.*(rests on the bound|is negative in the bin|is asymptotic)")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_workspaces_against_brute_force(seed):
     case = RandomCase(seed)
@@ -162,3 +162,12 @@ def test_random_workspaces_against_brute_force(seed):
     score = np.sqrt(q) - root if q <= root**2 else (q - root**2) / (2 * root)
     exact = stats.norm.sf(score + root) / stats.norm.sf(score)
     assert found.observed == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_limit_that_rests_on_the_bound_of_the_signal_or_on_few_events():
+    weak = read_workspace(one_channel([0.5], [([100], [])], [100]))
+    with pytest.warns(bat.BATWarning, match="bound of the parameter of interest: mu at 10"):
+        bat.bat_sample(weak.posterior(), bat.GridSampler(), seed=1)
+    assert weak.cls_limit().observed > 10
+    with pytest.warns(bat.BATWarning, match="only about 0.5 background events"):
+        read_workspace(one_channel([1], [([0.5], [])], [0])).cls_limit()

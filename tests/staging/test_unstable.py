@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from batjax.staging import _unstable
+from batjax.staging import Checks, Doubt, _unstable, check_at_result
 
 
 def equation_of(function):
@@ -74,3 +74,12 @@ def test_the_upper_word_of_a_product():
     a, b = np.random.default_rng(0).integers(2**32, size=(2, 100), dtype=np.uint64)
     found = _unstable._high_product(jnp.asarray(a, np.uint32), jnp.asarray(b, np.uint32))
     np.testing.assert_array_equal(found, (a * b) >> 32)
+
+
+def test_a_trace_keeps_an_operation_without_outputs():
+    def function(data, x):
+        check_at_result(lambda seen: Doubt(str(seen.details(0))), x[0] > 0, 2 * x[0])
+        return x[0]
+
+    (doubt,) = Checks(jax.jit(function), [], 1).doubts([], np.array([[1.5]]))
+    assert doubt.message == "3.0"

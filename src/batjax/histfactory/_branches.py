@@ -74,10 +74,9 @@ def _switched_off(
     for index, root in roots:
         if lower[index] < root < upper[index]:
             held = np.arange(len(x)) == index
+            low, high = np.where(held, root, [lower, upper])
             with suppress(ConvergenceError):
-                yield minimize(
-                    loss, x, *(np.where(held, root, end) for end in (lower, upper)), _TRIAL_ROUNDS
-                )
+                yield minimize(loss, x, low, high, _TRIAL_ROUNDS)
 
 
 def lowest_branch(
@@ -97,8 +96,8 @@ def lowest_branch(
 
     for fit in _switched_off(loss, best.x, *bounds, roots):
         best = lower_of(best, fit.x)
-    scanned, before = np.flatnonzero(bent & (bounds[0] < bounds[1])), None
-    while len(scanned) and best is not before:
+    scanned, before = np.flatnonzero(bent & (bounds[0] < bounds[1])).tolist(), None
+    while scanned and best is not before:
         scan, before = _Scan(loss, best, *bounds), best
         for dip in sorted(
             (d for index in scanned for d in scan.dips(index)), key=lambda d: d.value

@@ -17,6 +17,8 @@ from batjax.histfactory._minimize import Minimum
 _BANDS = np.array([2.0, 1.0, 0.0, -1.0, -2.0])
 _LARGEST_LIMIT = 1e15
 _MOST_BRANCHES = 12
+# Of background. Below this, the asymptotic limit of one bin is too low by some 15% or more.
+_FEW_EVENTS = 2.0
 
 
 class CLs(NamedTuple):
@@ -118,6 +120,23 @@ class Asymptotics:
             self._asimov = _Profile(likelihood, asimov, poi, theta)
         self._poi, self._label = poi, likelihood.parameters.layout.labels[poi]
 
+    def _warn_of_few_events(self, mu: float) -> None:
+        """The background that counts is that of the bins which tell the signal from it."""
+        fits, theta = self._data.fits, self._data.background.x
+        background = np.maximum(fits.expected(theta), 0.0)
+        total = np.maximum(
+            fits.expected(np.where(np.arange(len(theta)) == self._poi, mu, theta)), 0.0
+        )
+        weight = ((total - background) / np.maximum(total, background).clip(1e-300)) ** 2
+        if not (weight**2 @ total) > 0:
+            return
+        if (events := (weight @ background) * (weight @ total) / (weight**2 @ total)) < _FEW_EVENTS:
+            warn(
+                f"CLs is asymptotic, but the bins that are sensitive to {self._label} expect only "
+                f"about {events:.2g} background events, for which it excludes too much. Use toys, "
+                "or the posterior's upper limit."
+            )
+
     def cls(self, mu: float) -> CLs:
         on_data, on_asimov = _Statistic(self._data), _Statistic(self._asimov)
         with fitting():
@@ -125,6 +144,7 @@ class Asymptotics:
             on_asimov.finds_branch(mu)
             q, asimov = on_data(mu), on_asimov(mu)
             on_data.warn_of_doubts(mu)
+            self._warn_of_few_events(mu)
         expected = np.exp(log_ndtr(-_BANDS - np.sqrt(asimov)) - log_ndtr(-_BANDS))
         return CLs(float(np.exp(_log_cls(q, asimov))), expected)
 
@@ -168,4 +188,5 @@ class Asymptotics:
             expected = [settled(partial(expected_excess, root), guess, asimov) for root in roots]
             observed = settled(observed_excess, guess, q, asimov)
             q.warn_of_doubts(observed)
+            self._warn_of_few_events(observed)
             return CLs(observed, np.array(expected))

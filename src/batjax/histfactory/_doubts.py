@@ -1,7 +1,7 @@
 """Where pyhf's rules, which a workspace keeps, have mattered to a result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,13 @@ def _listed(names: Sequence[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """`nuisance` marks the elements that vary within the measurement's bounds, but for the POI."""
+    """`bounded` marks the elements that vary within the measurement's bounds."""
 
     parameters: Parameters
     # The name and the number of bins of each channel.
     channels: dict[str, int]
-    nuisance: np.ndarray
+    bounded: np.ndarray
+    is_poi: np.ndarray
     # For each bin, the variance that its staterror and shapesys modifiers leave out.
     dropped: np.ndarray
 
@@ -38,11 +39,11 @@ class Rules:
         parameters: Parameters, channels: Sequence[Channel], poi: str | None, replaced: list[str]
     ) -> "Rules":
         """For a prior in which the `replaced` entries are the user's own."""
-        others = parameters.mask([*replaced, poi] if poi else replaced)
         return Rules(
             parameters,
             {channel.name: len(channel.observed) for channel in channels},
-            ~others & ~parameters.elements.fixed,
+            ~parameters.mask(replaced) & ~parameters.elements.fixed,
+            parameters.mask([poi] if poi else []),
             np.concatenate([parameters.dropped_variance(x, replaced) for x in channels]),
         )
 
@@ -78,11 +79,12 @@ class Rules:
         # A factor ends at 0 by nature.
         natural = (own.lower >= 0) & (own.lower <= _ZERO)
         low, high = (centre - own.lower <= reach) & ~natural, own.upper - centre <= reach
-        if not len(at := np.flatnonzero(self.nuisance & (low | high))):
+        if not len(at := np.flatnonzero(self.bounded & (low | high))):
             return None
         labels, bound = self.parameters.layout.labels, np.where(high, own.upper, own.lower)
+        kind = "the parameter of interest" if self.is_poi[at].all() else "a nuisance parameter"
         return Doubt(
-            "The result rests on the bound of a nuisance parameter: "
+            f"The result rests on the bound of {kind}: "
             f"{_listed([f'{labels[i]} at {bound[i]:.6g}' for i in at])}. Errors and limits depend "
             "on that bound. Unless it is physical, widen the parameter's 'bounds' in the "
             "measurement."
@@ -100,10 +102,11 @@ class Rules:
             check_at_result(judge, tripped, details)
 
     def doubts(self, theta: np.ndarray, expected: np.ndarray) -> dict[str, str]:
-        """About one fit, by their kind."""
+        """About one fit, by their kind. The parameter of interest has no bounds in it."""
+        rules = replace(self, bounded=self.bounded & ~self.is_poi)
         found = {
             judge.__name__: judge(Readings(np.array([True]), [details].__getitem__))
-            for judge, tripped, details in self._checks(theta, expected)
+            for judge, tripped, details in rules._checks(theta, expected)  # noqa: SLF001
             if tripped
         }
         return {kind: doubt.message for kind, doubt in found.items() if doubt}

@@ -100,7 +100,7 @@ class Fits:
         own, local, centre = self._own, self._local, self.expected(theta)
         # A nearly empty bin would claim a curvature that the likelihood does not have.
         weight, slopes = np.maximum(centre, 1.0) ** -0.5, np.zeros((np.sum(~local), len(centre)))
-        for row, index in enumerate(np.flatnonzero(~local)):
+        for row, index in enumerate(np.flatnonzero(~local).tolist()):
             if not own.fixed[index]:
                 step = 1e-6 * (1 + abs(theta[index]))
                 slopes[row] = (self._with(theta, index, theta[index] + step) - centre) / step
@@ -112,7 +112,7 @@ class Fits:
     def _bent(self) -> np.ndarray:
         """The systematics whose two variations do not mirror each other."""
         own, found = self._own, np.zeros(len(self._local), bool)
-        for index in np.flatnonzero(self._model.interpolated(len(found)) & ~own.fixed):
+        for index in np.flatnonzero(self._model.interpolated(len(found)) & ~own.fixed).tolist():
             down, nominal, up = (self._with(own.start, index, x) for x in (-1, 0, 1))
             bend = (up + down) / 2 - nominal
             found[index] = np.sum(bend**2 / np.maximum(nominal, 1.0)) > _STRAIGHT

@@ -30,7 +30,9 @@ def increasing_root(
         newton = u - xp.clip(value / slope, -reach, reach)
         bracketed = xp.isfinite(high - low)
         converged = abs(value) < close_enough
-        trusted = (newton > low) & (newton < high) & ~(bracketed & (abs(value) > 0.7 * last_size))
+        # Rounding makes stairs, and on one of them Newton's steps are too short to reach the next.
+        slow = xp.where(bracketed, abs(value) > 0.7 * last_size, abs(value) == last_size)
+        trusted = (newton > low) & (newton < high) & ~slow
         fallback = xp.where(bracketed, 0.5 * (low + high), u - xp.sign(value) * reach)
         following = xp.where(trusted, newton, xp.where(converged, u, fallback))
         resolved = (newton == u) & xp.isfinite(slope) & (abs(value) < 1)

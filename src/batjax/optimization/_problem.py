@@ -144,8 +144,9 @@ class Problem:
     def knows_its_best_fit(self) -> bool:
         """Whether the likelihood has a search of its own, and is costly enough to need it."""
         density = self.space.density
-        alone = isinstance(density, PosteriorDensity) and density.prior is root_prior(density)
-        return alone and isinstance(density.log_likelihood, Structured) and not self.is_cheap
+        if not isinstance(density, PosteriorDensity) or density.prior is not root_prior(density):
+            return False
+        return isinstance(density.log_likelihood, Structured) and not self.is_cheap
 
     def own_best_fit(self) -> np.ndarray | None:
         """What that search finds, as a row of coordinates."""

@@ -59,11 +59,11 @@ class Column:
         label: str,
         limits: Interval | None,
         bins: int | str | None,
-        support: Interval = (-np.inf, np.inf),
+        support: Interval | None = None,
         near: float | None = None,
     ) -> None:
         self.label, self.x, self.weight = label, table.finite(label), table.weight
-        self.period = table.period(label)
+        self.period, self.support = table.period(label), support
         if self.period and near is not None:
             self.x = self.x + self.turns(float(weighted.mean(self.x, self.weight)), near)
         self.marginal, self._bins = marginal_of(table, self.x), bins
@@ -84,7 +84,7 @@ class Column:
         self.whole = bool(self.step) and bool(np.all(values == np.round(values)))
         # In two dimensions, a lattice of many points is smoothed as if it were continuous.
         self.is_coarse = bool(self.step) and upper - lower < self.step * _MOST_LATTICE_CELLS / 2
-        self.bounds = (-np.inf, np.inf) if self.is_coarse else self._bounds(support, upper - lower)
+        self.bounds = (-np.inf, np.inf) if self.is_coarse else self._bounds(upper - lower)
         if not self.is_coarse:
             lower, upper = np.clip(roomy_range(quantiles), *self.bounds)
         self.limits = self._whole_cells(*(limits or (lower, upper)))
@@ -100,13 +100,13 @@ class Column:
         """The whole turns that bring an angle closest to `near`."""
         return self.period * np.round((near - x) / self.period) if self.period else 0.0
 
-    def _bounds(self, support: Interval, width: float) -> Interval:
+    def _bounds(self, width: float) -> Interval:
         """Where the density ends: by the prior, or as the samples show."""
         least, most = self.marginal.values[[0, -1]]
         if (self._is_scarce or self.size < _FEWEST_TO_EXTRAPOLATE) and least < most:
             return least, most
         turn = (least + most + np.array([-1, 1]) * (self.period or 0)) / 2
-        lower, upper = turn if self.period else support
+        lower, upper = turn if self.period else self.support or (-np.inf, np.inf)
         # Samples that come close to 0 and never cross it are taken to be barred from doing so.
         lower = max(lower if lower <= least else -np.inf, 0 if least >= 0 else -np.inf)
         upper = min(upper if upper >= most else np.inf, 0 if most <= 0 else np.inf)

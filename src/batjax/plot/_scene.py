@@ -112,7 +112,7 @@ class Scene:
             supports, columns = supports_of(fit), {}
             for x in filter(table.layout.labels.__contains__, chosen):
                 near = next((column.mean for column in self._columns(x)), None)
-                support = supports.get(x, (-np.inf, np.inf))
+                support = supports.get(x) or table.bounds(x)
                 columns[x] = Column(table, x, ranges.get(x), options.bins, support, near)
             overlays = Overlays(fit, options.mean, options.mode, options.prior, look.color)
             self._layers.append(_Layer(name, columns, look, overlays))
@@ -166,7 +166,8 @@ class Scene:
         for layer in reversed([layer for layer in self._layers if label in layer.columns]):
             column = layer.columns[label]
             may_limit = self._options.titles == "limits" and not column.period
-            found = estimate_of(column.marginal, "auto" if may_limit else "interval", 0.683, 0.95)
+            kind: Any = "auto" if may_limit else "interval"
+            found = estimate_of(column.marginal, kind, 0.683, 0.95, column.support)
             text = f"{name} {'' if found.kind in ('upper', 'lower') else '= '}{found.to_latex()}"
             line, color = _count(ax, _TITLE), layer.look.color or "black"
             if line:

@@ -19,7 +19,7 @@ from batjax.densities import (
 from batjax.distributions import Distribution
 from batjax.errors import ModelError
 from batjax.numerics.dispatch import is_traced
-from batjax.ppl.engines import Traced, Untraceable, stacked, trace
+from batjax.ppl.engines import Traced, Untraceable, checked_trace, stacked
 from batjax.ppl.language import Draws, Mode
 from batjax.samples import DensitySampleVector, SampleTable, with_origin
 from batjax.staging import stage
@@ -76,7 +76,7 @@ class _ProgramPrior(NamedTupleDist):
 
 def density_of(program: Any) -> PosteriorDensity:
     try:
-        trace(program)
+        checked_trace(program)
     except Untraceable as reason:
         raise ModelError(
             f"This needs a density of fixed structure, but the program has none, because {reason}\n"
@@ -111,5 +111,5 @@ def outputs_at(program: Any, draws: DensitySampleVector) -> DensitySampleVector:
         for name, turn in origin.periodic.items()
         if name in v and np.array_equal(v[name], draws.v[name])
     }
-    origin = replace(origin, periodic=periodic, derived=tuple(v))
+    origin = replace(origin, periodic=periodic, derived=tuple(v), bounds={})
     return with_origin(DensitySampleVector(v, draws.logd, draws.weight, draws.info), origin)

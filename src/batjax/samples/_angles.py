@@ -40,7 +40,9 @@ def _has_seam(x: np.ndarray, period: float, weight: np.ndarray) -> bool:
         return False
     centre, spread = (f(joined[~moved], weight[~moved]) for f in (weighted.mean, weighted.var))
     distance = weighted.quantile(abs(joined[moved] - centre), 0.5, weight[moved])
-    narrower = weighted.var(joined, weight) < min(0.5 * weighted.var(x, weight), period**2 / 25)
+    narrower = weighted.var(joined, weight) < np.minimum(
+        0.5 * weighted.var(x, weight), period**2 / 25
+    )
     return bool(narrower and distance**2 < 16 * spread)
 
 

@@ -129,7 +129,7 @@ def propagate(
     values = evaluate(samples, "fit function f(p, x)", lambda p: function(p, x))
     if not isinstance(values, dict) and values.ndim == 1:
         values = np.broadcast_to(values.reshape(-1, *[1] * x.ndim), (len(values), *x.shape))
-    origin = replace(samples.origin, periodic={}, derived=())
+    origin = replace(samples.origin, periodic={}, derived=(), bounds={})
     return SampleTable.checked(values, None, samples.weight, samples.info, origin)
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from batjax.numerics import weighted
-from batjax.samples._intervals import Marginal, check_level, ends_sharply
+from batjax.samples._intervals import Interval, Marginal, check_level, ends_sharply
 from batjax.samples._printing import is_plain, percent
 
 Quote = Literal["auto", "interval", "upper", "lower"]
@@ -80,8 +80,13 @@ class Estimate:
         return f"${formula}" + (rf"\mathrm{{{note}}}$" if note else "$")
 
 
-def _is_limited(quantile: Callable[[Any], Any], size: float, level: float, smallest: float) -> bool:
-    """Whether the density is high at the lower end, and falls away at the upper one."""
+def _is_limited(
+    quantile: Callable[[Any], Any], size: float, level: float, smallest: float, ceiling: float
+) -> bool:
+    """Whether the density is high at the lower end, and falls away at the upper one.
+
+    `ceiling` is the prior's upper bound, or NaN.
+    """
     edge, tail = min(max(0.05, 40 / size), 0.15), min(max(0.01, 10 / size), 0.05)
     least, near, far, inner, high, most = quantile(
         np.array([0, edge, 5 * edge, level, 1 - tail, 1])
@@ -89,22 +94,28 @@ def _is_limited(quantile: Callable[[Any], Any], size: float, level: float, small
     sharp = ends_sharply(quantile, size) or near - least < 0.45 * (far - near)
     # On a plateau any interval is the smallest, so the one from the bound need only tie with it.
     ties = inner - least <= smallest * (1 + min(4.5 / size**0.5, 0.25))
-    return bool(sharp and ties and (most - high) / tail > 3 * (near - least) / edge)
+    fall = (most - high) * edge / (tail * max(near - least, 1e-300))
+    falls = fall > 2 if np.isnan(ceiling) else fall > 3 or ceiling - most > 0.1 * (most - least)
+    return bool(sharp and ties and falls)
 
 
-def _limit_side(marginal: Marginal, level: float) -> Quote:
+def _limit_side(marginal: Marginal, level: float, bounds: Interval | None) -> Quote:
     """A limit, if the smallest interval rests on a bound and the other side falls away."""
     parts, size = marginal.smallest(level), marginal.size
+    floor, ceiling = bounds or (np.nan, np.nan)
     # Of several pieces, the one next to the bound counts.
     first, last = ((marginal.histogram(np.array(x))[0], x[1] - x[0]) for x in (parts[0], parts[-1]))
-    if _is_limited(marginal.quantile, size, *first):
+    if _is_limited(marginal.quantile, size, *first, ceiling):
         return "upper"
-    if _is_limited(lambda p: -marginal.quantile(1 - p), size, *last):
+    if _is_limited(lambda p: -marginal.quantile(1 - p), size, *last, -floor):
         return "lower"
     return "interval"
 
 
-def estimate_of(marginal: Marginal, quote: Quote, level: float, limit_level: float) -> Estimate:
+def estimate_of(
+    marginal: Marginal, quote: Quote, level: float, limit_level: float, bounds: Interval | None
+) -> Estimate:
+    """`bounds` is the range of the prior, if that is known."""
     x, half = marginal.values, check_level(level) / 2
     if len(x) == 1:
         return Estimate("fixed", float(x[0]), 0.0, 0.0, 1.0, 0)
@@ -116,7 +127,7 @@ def estimate_of(marginal: Marginal, quote: Quote, level: float, limit_level: flo
         share = float(marginal.mass[likeliest])
         return Estimate("probability", float(x[likeliest]), minus, plus, share, 0)
     if quote == "auto":
-        quote = "interval" if marginal.step else _limit_side(marginal, level)
+        quote = "interval" if marginal.step else _limit_side(marginal, level, bounds)
     last = _last_digit(min((e for e in (minus, plus) if e > 0), default=float(np.ptp(x))))
     if marginal.step and np.all(x == np.round(x)):
         last = max(last, 0)

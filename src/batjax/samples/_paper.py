@@ -117,7 +117,8 @@ def parameter_table(
 
     def estimate(table: SampleTable, label: str) -> Estimate:
         kind = "interval" if quotes[label] == "auto" and table.period(label) else quotes[label]
-        return estimate_of(marginal_of(table, table.finite(label)), kind, level, limit_level)
+        marginal = marginal_of(table, table.finite(label))
+        return estimate_of(marginal, kind, level, limit_level, table.bounds(label))
 
     heading = f"median, {_printing.percent(level)} interval"
     columns = {

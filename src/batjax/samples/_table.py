@@ -36,6 +36,8 @@ class Origin:
     derived: tuple[str, ...] = ()
     # Entries with a Flat prior, which leaves the samples without an evidence.
     improper: tuple[str, ...] = ()
+    # The range that the prior gives to all numbers of an entry, where that is known.
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def require_proper(self) -> None:
         if self.improper:
@@ -188,6 +190,10 @@ class SampleTable:
             if name in self.layout.slices and label in self.labels_of(name):
                 return upper - lower
         return None
+
+    def bounds(self, label: str) -> tuple[float, float] | None:
+        """The prior's range for the number with this label, if it is known."""
+        return self.origin.bounds.get(label) or self.origin.bounds.get(label.rpartition("[")[0])
 
     def scalar(self, label: str) -> np.ndarray:
         """The values of one number, by its label."""

@@ -8,6 +8,7 @@ from batjax.staging._checks import Checks as Checks
 from batjax.staging._checks import Doubt as Doubt
 from batjax.staging._checks import Readings as Readings
 from batjax.staging._checks import check_at_result as check_at_result
+from batjax.staging._checks import same_numbers as same_numbers
 from batjax.staging._compiling import QuickJit as QuickJit
 from batjax.staging._devices import device_count as device_count
 from batjax.staging._devices import on_accelerator as on_accelerator

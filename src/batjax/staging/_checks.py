@@ -34,7 +34,8 @@ class Readings:
     """What a check saw at some points of a result. `suspects` are those at which it was tripped."""
 
     def __init__(self, tripped: np.ndarray, details: Callable[[int], Any]) -> None:
-        self.count, self.suspects, self.details = len(tripped), np.flatnonzero(tripped), details
+        self.count, self.details = len(tripped), details
+        self.suspects: list[int] = np.flatnonzero(tripped).tolist()
 
     @staticmethod
     def is_notable(share: float) -> bool:
@@ -184,12 +185,12 @@ class Checks:
         return [doubt for doubt in map(verdict, tripped) if doubt]
 
 
-def _same(first: Any, second: Any) -> bool:
-    def equal(a: Any, b: Any) -> bool:
-        if a is b or not isinstance(a.dtype, np.dtype):
-            return True
-        return np.array_equal(*jax.device_get((a, b)), equal_nan=a.dtype.kind in "fc")
+def same_numbers(a: Any, b: Any) -> bool:
+    if a is b or not isinstance(a.dtype, np.dtype):
+        return True
+    return np.array_equal(jax.device_get(a), jax.device_get(b), equal_nan=a.dtype.kind in "fc")
 
-    return Graph(first).digest == Graph(second).digest and all(
-        map(equal, open_jaxpr(first)[1], open_jaxpr(second)[1])
-    )
+
+def _same(first: Any, second: Any) -> bool:
+    constants = open_jaxpr(first)[1], open_jaxpr(second)[1]
+    return Graph(first).digest == Graph(second).digest and all(map(same_numbers, *constants))

@@ -17,6 +17,7 @@ from batjax.densities import (
     mended,
     root_prior,
 )
+from batjax.distributions import Distribution
 from batjax.errors import BATError, ModelError
 from batjax.execution import Context, Run
 from batjax.numerics import weighted
@@ -50,12 +51,18 @@ def inspect(density: Any) -> Inspection | None:
 
 
 def with_prior_facts(outcome: Result, density: Any) -> tuple[Result, list[str]]:
-    """Samples that remember a `Flat` prior, and doubts about what the prior derives from them."""
+    """Samples that know the prior's range, and doubts about what the prior derives from them."""
     prior, samples = root_prior(density), outcome.result
     if not (isinstance(prior, NamedTupleDist) and isinstance(samples, DensitySampleVector)):
         return outcome, []
     table, entries = SampleTable.of(samples), Levels.of(prior).entries.values()
-    origin = replace(table.origin, improper=tuple(entry.name for entry in entries if entry.flat))
+    bounds = {
+        entry.name: (float(np.min(d.support.lower)), float(np.max(d.support.upper)))
+        for entry in entries
+        if isinstance(d := entry.source, Distribution)
+    }
+    improper = tuple(entry.name for entry in entries if entry.flat)
+    origin = replace(table.origin, improper=improper, bounds=bounds)
     derived = [entry.name for entry in entries if entry.parents and entry.normal_shape is None]
     return replace(outcome, result=with_origin(samples, origin)), seam_doubts(table, derived)
 

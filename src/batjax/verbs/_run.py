@@ -64,7 +64,13 @@ def record(outcome: Result, algorithm: Any, target: Target, context: Context) ->
 
 
 @usable_jax()
-def run(verb: str, given: Any, algorithm: Any, *, refinements: int = 2, **options: Any) -> Result:
+def run(verb: str, given: Any, algorithm: Any, **options: Any) -> Result:
+    return _run(verb, given, algorithm, options, refinements=2)
+
+
+def _run(
+    verb: str, given: Any, algorithm: Any, options: dict[str, Any], refinements: int
+) -> Result:
     """If the model finds itself too coarse at the result, it is refined and the run repeated."""
     asked = algorithm
     spreader, is_given = Spreader(), algorithm is not None
@@ -87,8 +93,7 @@ def run(verb: str, given: Any, algorithm: Any, *, refinements: int = 2, **option
     # Given samples and a checkpoint belong to the model as it is.
     may_refine = refinements and options["checkpoint"] is None and not target.has_samples
     if may_refine and (finer := findings.refined()):
-        again = options | {"seed": state.seed}
-        return run(verb, finer, asked, refinements=refinements - 1, **again)
+        return _run(verb, finer, asked, options | {"seed": state.seed}, refinements - 1)
     state.warnings += findings.messages
     if state.checkpoint and not state.checkpoint.nsections:
         context.report(f"{type(algorithm).__name__} saves no checkpoint for this target.")

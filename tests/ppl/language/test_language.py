@@ -288,3 +288,14 @@ def test_a_collapsed_run_is_loud(kind):
             verb(ppl.Program(narrow), kind(nsamples=300), seed=1, progress=False)
     with pytest.warns(bat.BATWarning, match="effective sample size"):
         run(ppl.Program(narrow), kind(nsamples=300, strict=False))
+
+
+@pytest.mark.parametrize("algorithm", [ppl.LikelihoodWeighting(), bat.MCMCSampling()])
+def test_random_numbers_from_elsewhere_are_not_frozen(algorithm):
+    rng = np.random.default_rng(1)
+
+    def model():
+        ppl.observe(dist.Normal(ppl.sample("a", dist.Normal(0, 1)) + rng.normal(), 1), 0.0)
+
+    with pytest.raises(bat.ModelError, match="differs from call to call"):
+        bat.bat_sample(ppl.Program(model), algorithm, seed=1)

@@ -12,6 +12,7 @@ import numpy as np
 from batjax.distributions.combinators._affine import Affine
 from batjax.distributions.combinators._mixture import MixtureModel
 from batjax.distributions.combinators._truncated import Truncated
+from batjax.distributions.core import Family
 from batjax.numerics import dispatch as xp
 from batjax.numerics import legendre_transform, logsumexp, polynomial, safe_log
 from batjax.numerics.dispatch import Array
@@ -68,6 +69,13 @@ def _bulk(d: Any) -> tuple[Array, Array]:
     return d._mode() if d._overrides("_mode") else middle, (high - low) / 1.35
 
 
+def has_known_peak(d: Any) -> bool:
+    """Whether it is of a family with one peak, and not just any shape."""
+    if isinstance(d, Affine | Truncated):
+        return has_known_peak(d.base)
+    return isinstance(d, Family)
+
+
 def within(x: Array, low: Array, high: Array) -> Array:
     """Unlike `clip`, it gives all the derivative to a bound that `x` is equal to."""
     x = xp.where(x <= low, low, x)
@@ -75,7 +83,7 @@ def within(x: Array, low: Array, high: Array) -> Array:
 
 
 def _log_convolution(
-    line: _Part, smear: _Part, bulks: list[tuple[Array, Array]], x: Array
+    line: _Part, smear: _Part, bulks: list[tuple[Array, Array]], x: Array, nodes: int
 ) -> Array:
     """At a vector of x. The integrand has a peak of each factor, and each gets half the line."""
     d, resolution = line.d, smear.d
@@ -92,7 +100,7 @@ def _log_convolution(
     edges = within(edges, line.lower, line.upper)
     edges = within(edges, x - smear.upper, x - smear.lower)
     edges = xp.arcsinh((edges - centres) / widths)
-    u, log_weights = place(gauss_legendre(_INTEGRAL_NODES), edges[:-1], edges[1:])
+    u, log_weights = place(gauss_legendre(nodes), edges[:-1], edges[1:])
     growth = xp.exp(u)
     t = centres + 0.5 * widths * (growth - 1 / growth)
     t = xp.where(edges[1:] > edges[:-1], t, d._interior())
@@ -149,7 +157,7 @@ def _may_show(edge: Array, lower: Array, upper: Array) -> bool:
 
 
 def tabulated(
-    line: _Part, smear: _Part, lower: Array, upper: Array, panels: int
+    line: _Part, smear: _Part, lower: Array, upper: Array, panels: int, finer: int = 1
 ) -> tuple[_Table, Array, Array]:
     """The table of their normalised sum on the range, its log-probability, and its error."""
     bulks = [_bulk(xp.stop_gradient(part.d)) for part in (line, smear)]
@@ -167,7 +175,9 @@ def tabulated(
     own = np.arange(len(marks)).repeat(panels)
     u = start[own] + step[own] * (nodes[:, None] + np.tile(np.arange(panels), len(marks)))
     x = centres[own] + width * xp.sinh(u)
-    values = _log_convolution(line, smear, bulks, x.ravel()).reshape(u.shape)
+    values = _log_convolution(line, smear, bulks, x.ravel(), finer * _INTEGRAL_NODES).reshape(
+        u.shape
+    )
     top = xp.maximum(xp.max(xp.stop_gradient(values)), -1e30)
     values = xp.maximum(values - top, -_DEEPEST)
     # An empty grid is given a length that counts for nothing.

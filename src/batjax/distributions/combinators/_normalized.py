@@ -7,12 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.distributions.core import Distribution, Frozen, Support, run_foreign
+from batjax.distributions.core import Distribution, Frozen, Support, range_chart, run_foreign
 from batjax.errors import ModelError
 from batjax.numerics import dispatch as xp
 from batjax.numerics import log_window, safe_log
 from batjax.numerics.dispatch import Array
-from batjax.staging import float_dtype, stage
+from batjax.staging import Doubt, Readings, check_at_result, float_dtype, stage
+
+# Logits, which are even over a closed range.
+_PLACES = np.log(np.arange(1, 512) / np.arange(511, 0, -1))
+
+
+def _was_clipped(seen: Readings) -> Doubt:
+    return Doubt(
+        f"The function of a Normalized is negative in a part of its range {seen.where()}, and was "
+        "taken as 0 there. Narrow the prior; or, if that is meant, write jnp.maximum(f, 0)."
+    )
 
 
 def range_of(owner: str, lower: Any, upper: Any, *, finite: bool) -> tuple[Array, Array]:
@@ -64,8 +74,9 @@ class Normalized(Distribution):
     """The density that is proportional to `f(x)` from `lower` to `upper`.
 
     `f` is a JAX function of one number, and may close over the parameters of a fit. Negative values
-    count as 0. With `log`, it gives the logarithm. The integral is adaptive, and finds a peak on a
-    background if that is wider than about a thousandth of the range.
+    count as 0, and a verb warns of them. With `log`, it gives the logarithm. The integral is
+    adaptive, and finds a peak on a background if that is wider than about a thousandth of the
+    range.
     """
 
     batch_shape = ()
@@ -85,7 +96,14 @@ class Normalized(Distribution):
                 f"The integral of the function from {lower} to {upper} must be positive and "
                 f"finite, but came out as {np.exp(area)}. Look for NaN, a pole or many jumps."
             )
+        if not self.log and xp.is_traced(area):
+            self._check_sign()
         self._log_area = xp.where(xp.isfinite(area), area, np.nan)
+
+    def _check_sign(self) -> None:
+        x = range_chart(self.lower, self.upper).to_x(_PLACES)
+        values = jax.vmap(lambda x: jnp.asarray(self.f(x), float))(jax.lax.stop_gradient(x))
+        check_at_result(_was_clipped, jnp.nanmin(values) < -1e-6 * jnp.nanmax(values))
 
     @property
     def support(self) -> Support:

@@ -237,10 +237,15 @@ class Truncated(_Cut):
         return xp.where(hairline & (abs(corrected - x) <= allowed), corrected, x)
 
     def _from_normal(self, z: Array) -> Array:
-        if self.support.discrete or not xp.in_jax(z) or xp.in_jax(*xp.leaves(self)):
+        if self.support.discrete:
             return self._invert(*normal_tails(z))
+        # A heavy tail stops short of overflow, with room for its derivative.
+        largest = float(xp.precision(z, *xp.leaves(self)).max) / 1e4
+        if not xp.in_jax(z) or xp.in_jax(*xp.leaves(self)):
+            x = self._invert(*normal_tails(z))
+            return xp.where(xp.isinf(x) & xp.isfinite(z), xp.sign(z) * largest, x)
         line, chart = self._line()
-        return chart.to_x(line._from_normal(z))
+        return chart.to_x(xp.clip(line._from_normal(z), -np.log(largest), np.log(largest)))
 
     def _nodes(self) -> tuple[Array, Array]:
         if self.support.integer or not self.support.discrete:

@@ -25,33 +25,40 @@ class Points(NamedTuple):
     # What turns the fit function into the unit of y.
     unit: float = 1.0
     ylabel: str = ""
-    # Of a histogram.
+    # Of a histogram; the counts only if it has no weights.
     counts: Any = None
     edges: Any = None
 
 
-def _binned(counts: np.ndarray, edges: np.ndarray) -> Points:
-    """Counts with Garwood's Poisson intervals; in unequal bins, per unit of x."""
+def _binned(counts: np.ndarray, edges: np.ndarray, variances: Any) -> Points:
+    """Counts with Garwood's intervals, or sums of weights; in unequal bins, per unit of x."""
     from scipy.special import gammaincinv
 
     widths = np.diff(edges)
     lower = np.where(counts > 0, gammaincinv(np.where(counts > 0, counts, 1), _ONE_SIGMA), 0)
     errors = np.array([counts - lower, gammaincinv(counts + 1, 1 - _ONE_SIGMA) - counts])
+    is_weighted = variances is not None and not np.allclose(variances, counts, rtol=1e-9, atol=0)
+    errors = np.sqrt(variances) if is_weighted else errors
     equal = np.allclose(widths, widths[0], atol=0)
     scale, unit = (1, widths[0]) if equal else (1 / widths, 1.0)
     label = "counts per bin" if equal else "counts / bin width"
     centres = edges[:-1] + widths / 2
-    return Points(centres, counts * scale, widths / 2, errors * scale, unit, label, counts, edges)
+    y, plain = counts * scale, None if is_weighted else counts
+    return Points(centres, y, widths / 2, errors * scale, unit, label, plain, edges)
 
 
 def points_of(data: Any) -> Points:
+    variances = None
     if hasattr(data, "axes") and callable(getattr(data, "values", None)):
         bounds = np.array(list(data.axes[0]), float)
+        variances = data.variances() if hasattr(data, "variances") else None
         data = (data.values(), np.append(bounds[:, 0], bounds[-1, 1]))
-    parts = [np.asarray(part, float) for part in data] if isinstance(data, tuple | list) else []
+    given = data if isinstance(data, tuple | list) else []
+    # Masked entries become NaN, which is not drawn.
+    parts: list[Any] = [np.ma.filled(np.ma.asarray(part, float), np.nan) for part in given]
     if len(parts) in (2, 3) and parts[0].ndim == parts[1].ndim == 1:
         if len(parts) == 2 and len(parts[1]) == len(parts[0]) + 1:
-            return _binned(*parts)
+            return _binned(parts[0], parts[1], variances)
         if len(parts[1]) == len(parts[0]):
             return Points(parts[0], parts[1], None, parts[2] if len(parts) == 3 else None)
     raise ModelError(

@@ -197,9 +197,15 @@ def _draw_parts(ax: Axes, x: np.ndarray, parts: np.ndarray, names: Any) -> None:
 
 def _draw_pulls(ax: Axes, best: DensitySampleVector, f: Curve, points: Points) -> None:
     if points.edges is not None:
-        expected = best.propagate(bin_means(f), points.edges).v[0] * np.diff(points.edges)
-        # A bin with counts where none are expected is drawn far off the scale of the others.
-        _pulls.pulls(points.counts, np.maximum(expected, 1e-300), "poisson", x=points.edges, ax=ax)
+        means = best.propagate(bin_means(f), points.edges).v[0]
+        if points.counts is None:
+            # An empty bin of weights has no error, and so no pull.
+            errors = np.where(points.yerr > 0, points.yerr, np.nan)
+            _pulls.pulls(points.y, means * points.unit, errors, x=points.edges, ax=ax)
+        else:
+            # A bin with counts where none are expected is drawn far off the scale of the others.
+            expected = np.maximum(means * np.diff(points.edges), 1e-300)
+            _pulls.pulls(points.counts, expected, "poisson", x=points.edges, ax=ax)
         ax.margins(x=0)
         return
     expected, errors = best.propagate(f, points.x).v[0], points.yerr

@@ -13,6 +13,7 @@ from batjax.ppl.engines._interpreter import Run as Run
 from batjax.ppl.engines._particles import Ahead as Ahead
 from batjax.ppl.engines._tape import LONG as LONG
 from batjax.ppl.engines._tape import Tape as Tape
+from batjax.ppl.engines._tape import checked_trace as checked_trace
 from batjax.ppl.engines._tape import trace as trace
 from batjax.ppl.engines._tracing import Traced as Traced
 from batjax.ppl.engines._tracing import Untraceable as Untraceable

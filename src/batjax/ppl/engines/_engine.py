@@ -11,7 +11,7 @@ from batjax.execution import Context
 from batjax.ppl.engines._compiled import CompiledParticles
 from batjax.ppl.engines._interpreter import Run
 from batjax.ppl.engines._particles import InterpretedParticles, Machines
-from batjax.ppl.engines._tape import Tape, trace
+from batjax.ppl.engines._tape import Tape, checked_trace
 from batjax.ppl.engines._tracing import Untraceable
 from batjax.ppl.language import Batch, Mode, Noise
 
@@ -58,7 +58,7 @@ class Engine:
         if compiled is False:
             return
         try:
-            self.tape = trace(program, mode, math.inf if compiled else longest)
+            self.tape = checked_trace(program, mode, math.inf if compiled else longest)
             self.info["path"] = "compiled"
         except Untraceable as reason:
             if compiled:

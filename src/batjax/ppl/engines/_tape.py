@@ -21,7 +21,16 @@ from batjax.numerics import Stream
 from batjax.ppl.engines._interpreter import Run
 from batjax.ppl.engines._tracing import Misplaced, Traced, Untraceable, draw_from
 from batjax.ppl.language import Mode, Noise
-from batjax.staging import Graph, Operation, Staged, float_dtype, open_jaxpr, replay, stage
+from batjax.staging import (
+    Graph,
+    Operation,
+    Staged,
+    float_dtype,
+    open_jaxpr,
+    replay,
+    same_numbers,
+    stage,
+)
 
 # Tracing is slow, so the interpreter first makes sure that a program this long has an end.
 LONG = 1000
@@ -227,6 +236,26 @@ def trace(program: Any, mode: Mode = "posterior", longest: float = math.inf) -> 
             raise Untraceable(f"it has more than {longest} statements") from None
     Run(program, Noise(Stream.from_seed(0)), mode).finish()
     return _attempt(program, mode, math.inf)
+
+
+def checked_trace(program: Any, mode: Mode = "posterior", longest: float = math.inf) -> Tape:
+    """`trace`, for a tape that is to stand for every execution."""
+
+    def differ(first: Tape, second: Tape) -> bool:
+        ours, theirs = (list(tape.constants.values()) for tape in (first, second))
+        return len(ours) != len(theirs) or not all(map(same_numbers, ours, theirs))
+
+    tape = trace(program, mode, longest)
+    # The first execution may differ by filling a cache.
+    if differ(tape, second := _attempt(program, mode, math.inf)) and differ(
+        second, _attempt(program, mode, math.inf)
+    ):
+        raise ModelError(
+            "The program differs from call to call, as it does if it draws random numbers with "
+            "NumPy, or changes a variable outside. Compiled, one draw would stand for all. Take "
+            "all randomness from sample(name, d)."
+        )
+    return tape
 
 
 def _attempt(program: Any, mode: Mode, longest: float) -> Tape:
