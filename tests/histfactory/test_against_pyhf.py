@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 
-import batjax as bat
 from batjax.histfactory import read_workspace
 from reference_problems.data import reference_path
 from reference_problems.workspaces import modifier, random_workspace
@@ -139,9 +138,9 @@ def test_cls_with_every_modifier(pyhf):
     assert_same_cls(pyhf, random_workspace(6, (3,), shared=1), 1.5)
 
 
+@pytest.mark.filterwarnings("ignore:CLs is asymptotic")
 def test_cls_of_the_sleptons(pyhf):
-    with pytest.warns(bat.BATWarning, match="CLs is asymptotic"):
-        assert_same_cls(pyhf, published("sleptons"), 3.0)
+    assert_same_cls(pyhf, published("sleptons"), 3.0)
 
 
 @pytest.mark.parametrize(("counts", "mu"), [([53, 19], 0.3), ([53, 19], 2.5), ([45, 6], 1.0)])

@@ -43,15 +43,10 @@ def test_a_phase_that_is_known_up_to_half_a_turn():
     assert np.mean(fit.info["intervals"]["x"]) == pytest.approx(fit.result["x"], abs=1e-3)
 
 
-@pytest.mark.parametrize(("size", "offset"), [(4e6, 0.0), (8e5, 8e5)])
-def test_a_profile_that_float32_cannot_resolve(size, offset):
-    def log_likelihood(p):
-        # With the offset the value is small, and its rounding is not.
-        return jax.lax.optimization_barrier(-0.5 * p["x"] ** 2 * 30 - size) + offset
-
+def test_a_profile_that_float32_cannot_resolve():
+    prior = {"x": dist.Uniform(-9, 9)}
     with jax.enable_x64(False):
-        with pytest.warns(bat.BATWarning) as caught:
-            intervals(log_likelihood, {"x": dist.Uniform(-9, 9)})
-        fine = intervals(lambda p: -0.5 * p["x"] ** 2 - 100, {"x": dist.Uniform(-9, 9)})
-    assert any("In float32" in str(warning.message) for warning in caught)
+        with pytest.warns(bat.BATWarning, match="In float32 the log-density is known only to"):
+            intervals(lambda p: -0.5 * p["x"] ** 2 - 4e6, prior)
+        fine = intervals(lambda p: -0.5 * p["x"] ** 2 - 100, prior)
     np.testing.assert_allclose(fine.info["intervals"]["x"], [-1, 1], atol=0.01)

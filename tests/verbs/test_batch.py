@@ -59,8 +59,8 @@ def test_further_fits_are_neither_compiled_nor_traced(runs):
     with compilations() as names:
         batch(toys.datasets(10, seed=1), posterior=posterior)
     assert names == []
-    # Once for the value and once for the gradient.
-    assert len(traces) == 2
+    # Once for the value, once for the gradient, and twice to see that it stays the same.
+    assert len(traces) == 4
 
 
 def test_a_fit_depends_on_the_seed_and_its_index_alone(runs):

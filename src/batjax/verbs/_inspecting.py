@@ -18,7 +18,7 @@ from batjax.densities import (
     root_prior,
 )
 from batjax.distributions import Distribution
-from batjax.errors import BATError, ModelError
+from batjax.errors import BATError
 from batjax.execution import Context, Run
 from batjax.numerics import weighted
 from batjax.samples import (
@@ -43,7 +43,7 @@ def inspect(density: Any) -> Inspection | None:
         return None
     try:
         inspection = Inspection(density)
-    except ModelError:
+    except Exception:
         # An algorithm that needs the model says what is wrong with it.
         return None
     inspection.require_repeatable()

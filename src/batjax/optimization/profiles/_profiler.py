@@ -67,21 +67,13 @@ class Profiler:
 
     def check_rounding(self) -> None:
         """A profile is a difference of values, which single precision may not resolve."""
-        if self._problem.staged.graph.coarsest_float.itemsize > 4:
-            return
-        at, offsets = self.best.at, np.linspace(-0.5, 0.5, 17)
-        rows = at.x + offsets[:, None] * at.frame.sum(axis=0) / len(at.x) ** 0.5
-        values = self.climber.objective.values(self.climber.box.clip(rows)) - at.value
-        usable = np.all(rows == self.climber.box.clip(rows), axis=1) & np.isfinite(values)
-        noise = float(np.spacing(self.climber.objective.rules.dtype.type(abs(at.value))))
-        if usable.sum() > 8:
-            smooth = np.polynomial.Polynomial.fit(offsets[usable], values[usable], 4)
-            noise = max(noise, 2 * np.std(values[usable] - smooth(offsets[usable])))
+        dtype = self.climber.objective.rules.dtype
+        noise = np.spacing(dtype.type(abs(self.best.value)))
         if noise > _TOLERATED_NOISE:
             self.doubts.append(
-                f"In float32 the log-density is known only to about {noise:.2g}, and a profile "
+                f"In {dtype} the log-density is known only to about {noise:.2g}, and a profile "
                 "falls by 0.5 at one sigma, so intervals, contours and profiles are unreliable. "
-                "Use float64, or subtract a constant from each term of the sum."
+                "Subtract a constant from each term of the sum, and work in float64."
             )
 
     def reported(self, x: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from batjax.densities import (
     PriorToGaussian,
     Space,
     likelihood_mistake,
+    log_standard_normal,
     original_exceptions,
     with_converted_data,
 )
@@ -56,6 +57,15 @@ def _traced(plan: Plan, fits: Sequence[Fit]) -> Space:
     return space
 
 
+def _mistake(space: Space) -> str | None:
+    def log_likelihood(z: np.ndarray) -> np.ndarray:
+        width = min(space.value.batch_width, 32)
+        return space.value.map(z, width=width, hasty=True) - log_standard_normal(z)
+
+    # The fits of outside code take the ordinary path, and look for themselves.
+    return None if space.calls_host else likelihood_mistake(space, evaluate=log_likelihood)
+
+
 def _task_length(plan: Plan, fits: Sequence[Fit]) -> int:
     if plan.chunks(fits[0]) is None:
         return int(np.clip(len(fits) // (2 * _FEWEST_TASKS), 1, _ORDINARY_FITS))
@@ -83,7 +93,7 @@ def each_fit(plan: Plan, fits: Sequence[Fit], context: Context) -> Generator[tup
     """The fits as they finish, or as the checkpoint has them."""
     context.progress("fits", 0, len(fits))
     run, space = Run.of(context), _traced(plan, fits)
-    run.alert(likelihood_mistake(space))
+    run.alert(_mistake(space))
     plan.seed, plan.preferred = run.seed, plan.algorithm
     if plan.algorithm is None and not space.calls_host:
         # A fault of this one data set is for its own fit to report.
