@@ -15,6 +15,7 @@ from batjax.densities import (
     Transform,
     infinity_error,
     only_point,
+    root_prior,
 )
 from batjax.errors import ModelError
 from batjax.execution import Context
@@ -24,12 +25,13 @@ from batjax.optimization._starts import (
     Quota,
     Tally,
     between_peaks,
+    check_sign,
     from_init,
     from_prior,
     from_samples,
 )
 from batjax.optimization.climbing import Climber, Peak, highest
-from batjax.optimization.profiles import Profiler, contour, interval, profile
+from batjax.optimization.profiles import Profiler, contour, interval, pieces, profile
 from batjax.samples import Given, Result, Target
 from batjax.staging import Staged
 from batjax.validation import require, require_count, require_kind
@@ -53,8 +55,9 @@ class LocalSearch:
     its support.
 
     `intervals` is True or a list of labels, and gives profile (MINOS) intervals as
-    `.info["intervals"][label]`. `contours` is a list of pairs of labels, and gives the rows of a
-    closed curve as `.info["contours"][pair]`. `level` is the probability of both.
+    `.info["intervals"][label]`, with those around other peaks too in `.info["interval_pieces"]`.
+    `contours` is a list of pairs of labels, and gives the rows of a closed curve as
+    `.info["contours"][pair]`. `level` is the probability of both.
 
     `profile` maps labels to values; each label is held at each of its values in turn, while the
     rest is maximised. `.info["profile"][label]` then has these `values`, the maximum `logd` at
@@ -103,8 +106,7 @@ class LocalSearch:
 
     def _problem(self, target: Target) -> Problem | None:
         likelihood = self.objective == "likelihood"
-        prior = getattr(target.density, "prior", None)
-        if likelihood and getattr(prior, "has_constraints", False):
+        if likelihood and getattr(root_prior(target.density), "has_constraints", False):
             raise ModelError(
                 "objective='likelihood' would drop this workspace's constraints, which are its "
                 "prior. The default objective gives the maximum-likelihood fit, as in pyhf."
@@ -119,7 +121,10 @@ class LocalSearch:
     ) -> tuple[np.ndarray, Quota]:
         if self.init is not None:
             starts = from_init(problem, climber.objective, self.init)
+            check_sign(problem, climber.objective.values(starts), context)
             return starts, Quota(len(starts), len(starts))
+        if not (self.nstarts or target.has_samples) and (own := problem.own_best_fit()) is not None:
+            return own, Quota(1, 1)
         quota = Quota.of(problem, self.nstarts)
         if target.has_samples:
             return from_samples(problem, target.samples, self.nstarts or 8), quota
@@ -177,6 +182,8 @@ class LocalSearch:
 
     def _curves(self, profiler: Profiler, starts: np.ndarray) -> dict[str, Any]:
         curves: dict[str, Any] = {}
+        if self.profile or self.intervals or self.contours:
+            profiler.check_rounding()
         if self.profile:
             curves["profile"] = {
                 label: profile(profiler, label, values, starts)
@@ -190,6 +197,9 @@ class LocalSearch:
             found = {label: interval(profiler, label, self.level) for label in labels}
             curves["intervals"] = {label: ends for label, (ends, _) in found.items()}
             curves["interval_at_bound"] = {label: cut for label, (_, cut) in found.items()}
+            curves["interval_pieces"] = {
+                x: pieces(profiler, x, self.level, ends) for x, ends in curves["intervals"].items()
+            }
         if pairs:
             curves["contours"] = {pair: contour(profiler, pair, self.level) for pair in pairs}
         return curves | ({"level": self.level} if self.intervals or pairs else {})

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from batjax.densities import UNNAMED, Layout, Point, VarShape, unknown_name
 from batjax.errors import ModelError
 from batjax.numerics import weighted
+from batjax.samples._angles import unwrapped
 from batjax.samples._mode import Mode
 
 
@@ -34,6 +35,10 @@ class Origin:
     periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # Entries that are functions of the others, and so no dimensions of `logd`.
     derived: tuple[str, ...] = ()
+    # Entries with a Flat prior, which leaves the samples without an evidence.
+    improper: tuple[str, ...] = ()
+    # The range that the prior gives to all numbers of an entry, where that is known.
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # The separate modes that the run found.
     modes: tuple[Mode, ...] = ()
     # What the run has learnt of the density, for the next verb. Files do not keep it.
@@ -42,6 +47,13 @@ class Origin:
     def stored(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "explored"}
 
+    def require_proper(self) -> None:
+        if self.improper:
+            raise ModelError(
+                f"An evidence needs a proper prior, but that of {list(self.improper)} was Flat for "
+                "these samples. Sample with a proper one, such as Uniform(lower, upper)."
+            )
+
     @property
     def is_exact(self) -> bool:
         """Whether the weights are probabilities, with no Monte Carlo error."""
@@ -49,6 +61,8 @@ class Origin:
 
 
 def _column(name: str, values: Any, length: int, ndim: int | None = None) -> np.ndarray:
+    if np.ma.is_masked(values):
+        raise ModelError(f"{name} has masked entries. Leave those samples out of every column.")
     array = np.asarray(values)
     if array.shape[:1] != (length,) or ndim not in (None, array.ndim):
         raise ModelError(
@@ -163,12 +177,12 @@ class SampleTable:
         return Layout.of(self.varshape).select(numeric)
 
     def values(self, name: str) -> np.ndarray:
-        """One entry as floats; a circular one is cut open opposite its bulk, not at its seam."""
+        """One entry as floats; a circular one is cut open away from its mass, not at its seam."""
         values = np.asarray(self.entries[name], float)
         if name not in self.origin.periodic:
             return values
         lower, upper = self.origin.periodic[name]
-        values = weighted.unwrap(values, upper - lower, self.weight)
+        values = unwrapped(values, upper - lower, self.weight)
         centre = weighted.mean(values, self.weight)
         return values + (self.wrap(name, centre) - centre)
 
@@ -184,6 +198,10 @@ class SampleTable:
             if name in self.layout.slices and label in self.labels_of(name):
                 return upper - lower
         return None
+
+    def bounds(self, label: str) -> tuple[float, float] | None:
+        """The prior's range for the number with this label, if it is known."""
+        return self.origin.bounds.get(label) or self.origin.bounds.get(label.rpartition("[")[0])
 
     def scalar(self, label: str) -> np.ndarray:
         """The values of one number, by its label."""

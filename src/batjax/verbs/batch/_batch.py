@@ -3,7 +3,6 @@
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import jax
@@ -13,6 +12,8 @@ from batjax.densities import (
     PosteriorDensity,
     PriorToGaussian,
     Space,
+    likelihood_mistake,
+    log_standard_normal,
     original_exceptions,
     with_converted_data,
 )
@@ -52,7 +53,17 @@ def _traced(plan: Plan, fits: Sequence[Fit]) -> Space:
             "Take the observations from `data`, not from a variable outside. A likelihood helper "
             "does so if it is given the name of an entry in place of an array."
         )
+    plan.inspection(fits[0])
     return space
+
+
+def _mistake(space: Space) -> str | None:
+    def log_likelihood(z: np.ndarray) -> np.ndarray:
+        width = min(space.value.batch_width, 32)
+        return space.value.map(z, width=width, hasty=True) - log_standard_normal(z)
+
+    # The fits of outside code take the ordinary path, and look for themselves.
+    return None if space.calls_host else likelihood_mistake(space, evaluate=log_likelihood)
 
 
 def _task_length(plan: Plan, fits: Sequence[Fit]) -> int:
@@ -82,6 +93,7 @@ def each_fit(plan: Plan, fits: Sequence[Fit], context: Context) -> Generator[tup
     """The fits as they finish, or as the checkpoint has them."""
     context.progress("fits", 0, len(fits))
     run, space = Run.of(context), _traced(plan, fits)
+    run.alert(_mistake(space))
     plan.seed, plan.preferred = run.seed, plan.algorithm
     if plan.algorithm is None and not space.calls_host:
         # A fault of this one data set is for its own fit to report.
@@ -89,11 +101,12 @@ def each_fit(plan: Plan, fits: Sequence[Fit], context: Context) -> Generator[tup
             plan.preferred = default_in_batch(plan.verb, Target(plan.density(fits[0])))
     with original_exceptions():
         store = Store(plan, fits, space, run)
-    done = {number for number in chain(*store.finished.values()) if number < len(fits)}
+    done = set(store.finished)
     length, left = _task_length(plan, fits), [fit for fit in fits if fit.number not in done]
     tasks = [
         Task(turn, left[first : first + length], store.wants_witness and turn < _FEWEST_TASKS)
-        for turn, first in enumerate(range(0, len(left), length))
+        # Only a batch that has no fit to show yet has a first task, which may stop it.
+        for turn, first in enumerate(range(0, len(left), length), bool(done))
     ]
     try:
         yield from store.load()
@@ -158,7 +171,7 @@ def bat_batch(
     if not (keep is None or callable(keep)):
         raise TypeError(f"bat_batch: keep must be a function of one fit's Result, got {keep!r}.")
     plan = replace(prepare(name, posterior, algorithm), keep=keep, width=given.width)
-    if not (fits := split_datasets(datasets, posterior.data)):
+    if not (fits := split_datasets(datasets, posterior.data, posterior)):
         return []
     options = {"seed": seed, "progress": progress, "executor": executor, "checkpoint": checkpoint}
     plan.algorithm, context = open_run("bat_batch", algorithm, options, given=True)
@@ -177,6 +190,6 @@ def bat_batch(
                 )
     finally:
         Run.of(context).close()
-    for message in (*doubts([result.info for result in results]), *Run.of(context).warnings):
+    for message in (*doubts([result.info for result in results]), *Run.of(context).unannounced):
         warn(message)
     return results
