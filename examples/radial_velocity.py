@@ -2,7 +2,7 @@
 
 The orbits are circular, and each instrument has its own offset and jitter. The velocity is linear
 in the offsets and in the amplitudes of sine and cosine, so these are integrated out. What remains
-has many narrow modes under a wide period prior, and nested sampling searches it.
+has many narrow modes under a wide period prior, which the default sampler searches and weighs.
 
     python examples/radial_velocity.py
     python examples/radial_velocity.py --data hd164922.txt
@@ -81,12 +81,11 @@ class Star:
             return {f"{name}_{x}": orbit[name][k] for x, k in letters for name in orbit}
 
         v = samples.v | {"noise": noise}
-        return bat.DensitySampleVector(v, None, samples.weight).derive(elements)
+        return bat.DensitySampleVector(v, None, samples.weight, samples.info).derive(elements)
 
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--data", type=Path, help="a table of velocities; simulated if left out")
-parser.add_argument("--nlive", type=int, default=1000, help="live points; more find narrower modes")
 args = parser.parse_args()
 try:
     star = Star(load(args.data) if args.data else simulate())
@@ -95,9 +94,9 @@ except (OSError, ValueError, bat.FileFormatError) as error:
 
 fits, evidences = {}, []
 for planets, name in enumerate(["one planet", "two planets"], 1):
-    run = bat.bat_sample(star.posterior(planets), bat.NestedSampling(nlive=args.nlive), seed=1)
+    run = bat.bat_sample(star.posterior(planets), seed=1)
     fits[name] = star.orbits(run.result)
-    evidences.append(run.info["evidence"])
+    evidences.append(bat.bat_integrate(run, seed=1).result)
     print(f"{name}: {evidences[-1]}")
 print(f"Two planets against one: {bat.bayes_factor(*evidences[::-1])}\n")
 

@@ -1,13 +1,10 @@
 import numpy as np
 import pytest
-from scipy import stats
 
-from batjax.integration._draws import Draws, mean_of_blocks
-from batjax.integration._mixture import Component, fit_mixture
-from batjax.integration._weights import estimate_from
+from batjax.exploration.estimates import estimate_from
+from batjax.integration._draws import mean_of_blocks
 from batjax.integration.cubature import _grids
 from batjax.integration.cubature._cuhre import genz_malik
-from batjax.numerics._streams import Stream
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3, 5])
@@ -25,25 +22,6 @@ def test_the_tail_index_of_pareto_weights(shape):
     estimate = estimate_from(np.random.default_rng(0).exponential(shape, 100_000))
     assert estimate.pareto_k == pytest.approx(shape, rel=4 / 948**0.5)
     assert estimate.is_sound == (shape < 0.6)
-
-
-def test_a_component_is_a_student_t():
-    factor, mean = np.array([[2.0, 0.0], [1.0, 0.5]]), np.array([1.0, -1.0])
-    component = Component(1.0, mean, factor, 4)
-    z = component.draw(4000, Stream.from_seed(0))
-    distances = component.distances(z)
-    expected = stats.multivariate_t(mean, factor @ factor.T, 4).logpdf(z)
-    np.testing.assert_allclose(component.log_term(distances), expected)
-    assert stats.kstest(distances / 2, stats.f(2, 4).cdf).pvalue > 0.001
-
-
-def test_a_fitted_mixture_has_the_modes_with_their_weights():
-    z = np.random.default_rng(0).normal(size=(3000, 2)) + np.tile([[-20], [20]], (1500, 1))
-    weight = np.where(z[:, 0] < 0, 1.0, 3.0)
-    mixture = fit_mixture(Draws(z, np.zeros(3000), weight), Stream.from_seed(0))
-    assert sum(c.share for c in mixture.components if c.mean[0] < 0) == pytest.approx(
-        0.25, abs=0.01
-    )
 
 
 def test_block_errors_see_a_correlation_longer_than_a_block():

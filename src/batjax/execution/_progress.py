@@ -23,15 +23,23 @@ class Progress:
         self._stage: str | None = None
         self._bar: Any = None
         self._last_line = 0.0
+        # When the present stage was first shown, and how much of it was done then.
+        self._began = (0.0, 0.0)
 
     def update(self, stage: str, done: float, total: float | None = None, note: str = "") -> None:
         if self._silent:
             return
+        if stage != self._stage:
+            self._began = time.monotonic(), done
         if self._as_bar:
             self._draw(stage, done, total, note)
         elif stage != self._stage or time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             count = f"{done:.0f}" + (f" of {total:.0f}" if total else "")
-            print(f"{self._title}: {stage}, {count} {note}".rstrip(), file=sys.stderr, flush=True)
+            line = f"{self._title}: {stage}, {count} {note}".rstrip()
+            if total and done > self._began[1]:
+                pace = (time.monotonic() - self._began[0]) / (done - self._began[1])
+                line += f", about {pace * max(total - done, 0):.0f} s left"
+            print(line, file=sys.stderr, flush=True)
             self._last_line = time.monotonic()
         self._stage = stage
 

@@ -18,17 +18,22 @@ from batjax.densities import (
     root_prior,
 )
 from batjax.errors import ModelError
-from batjax.execution import Context
+from batjax.execution import Context, Run
+from batjax.exploration.budget import Budget
+from batjax.exploration.search import MOST_DIMENSIONS
+from batjax.optimization._exploring import highest_summits
 from batjax.optimization._problem import Problem, log_density
 from batjax.optimization._report import describe
 from batjax.optimization._starts import (
+    HOPS,
+    SOURCES,
     Quota,
     Tally,
-    between_peaks,
     check_sign,
     from_init,
     from_prior,
     from_samples,
+    hops_from,
 )
 from batjax.optimization.climbing import Climber, Peak, highest
 from batjax.optimization.profiles import Profiler, contour, interval, pieces, profile
@@ -49,7 +54,8 @@ class LocalSearch:
     """The options of a local optimiser.
 
     It climbs from `init` (a point or a list of them), or else from the best samples, or else from
-    the best `nstarts` of some draws from the prior, at first in the coordinates of `trafo`. It has
+    the best `nstarts` of some draws from the prior, at first in the coordinates of `trafo`. If
+    those end on several peaks, it searches the whole prior as the default sampler does. It has
     converged when a Newton step would gain less than `tolerance` in the log-density; if not, it
     raises, or warns if `strict` is false. `objective="likelihood"` leaves the prior out, but for
     its support.
@@ -161,6 +167,7 @@ class LocalSearch:
         starts, quota = self._starts(target, problem, climber, context)
         ends = self._approached(target, problem, climber, starts)
         peaks, passed = _climb_from(climber, ends, quota, context)
+        is_explored = self.init is None and _explore(problem, climber, peaks, passed, context)
         for _ in range(_MOST_RESTARTS):
             best = highest(peaks)
             if best.value == np.inf:
@@ -175,7 +182,7 @@ class LocalSearch:
             profiler.doubts.append("A profile rises above the maximum found. Raise nstarts.")
         for doubt in profiler.doubts:
             context.report(doubt)
-        self._report_doubts(best, peaks, context)
+        self._report_doubts(best, [best] if is_explored else peaks, context)
         point, info = describe(problem.chart, best)
         work = {"evaluations": climber.objective.evaluations}
         return Result(point, info={"objective": self.objective} | info | curves | work)
@@ -243,15 +250,35 @@ def _climb_from(
             climber = replace(climber, thorough=True)
             if (checked := climber.climb(best.x)).value > best.value + 1e-3:
                 peaks.append(checked)
-    best, seen = highest(peaks), [*peaks, *passed]
-    if best.is_sound and _tally(seen).peaks >= 3:
-        further, resolved = between_peaks(climber, best, seen)
-        passed += [climber.climb(start, peaks) for start in further]
-        if (better := highest([best, *passed])).value > best.value + 1e-3:
-            peaks.append(better)
-        elif not resolved and _tally(seen).is_crowded:
-            context.report(
-                "There are many peaks of about the same height, and too narrow to search for, so a "
-                "higher one may exist. Narrow the prior, raise nstarts, or start from samples."
-            )
     return peaks, passed
+
+
+def _explore(
+    problem: Problem, climber: Climber, peaks: list[Peak], passed: list[Peak], context: Context
+) -> bool:
+    """Adds the highest peaks of a search of the whole prior, if those seen call for one."""
+    best, budget = highest(peaks), Budget()
+    if (
+        best.trouble
+        or problem.space.ndim > MOST_DIMENSIONS
+        or not _tally([*peaks, *passed]).is_contested
+    ):
+        return False
+    starts, is_quiet = highest_summits(problem, Run.of(context), budget)
+    climber.objective.evaluations += budget.spent
+    passed += [climber.climb(start, peaks) for start in starts]
+    # That search stops short of a peak on a bound, which may decide a near tie.
+    distinct = {round(peak.value, 3): peak for peak in [*peaks, *passed] if not peak.trouble}
+    for turn, value in enumerate(sorted(distinct, reverse=True)[: SOURCES * problem.is_cheap]):
+        rows, heights, _ = hops_from(
+            climber.objective.values, climber.grid, distinct[value].x, turn, HOPS
+        )
+        passed += [climber.climb(row, peaks) for row in rows[heights > value - 10]]
+    if (better := highest([best, *passed])).value > best.value + 1e-3:
+        peaks.append(better)
+    if not is_quiet:
+        context.report(
+            "The search among many peaks ran out of evaluations while it still found higher ones, "
+            "so yet another may exist. Narrow the prior, or compare several seeds."
+        )
+    return True

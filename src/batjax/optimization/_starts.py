@@ -1,8 +1,9 @@
 """Where a search starts, and when it has tried enough starts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from batjax.densities import Point, Space, draw_starts, given_starts, likelihood_mistake
@@ -11,13 +12,15 @@ from batjax.numerics import dispatch as xp
 from batjax.numerics import weighted
 from batjax.numerics.dispatch import Array
 from batjax.optimization._problem import Problem
-from batjax.optimization.climbing import Box, Climber, Foothold, Objective, Peak
+from batjax.optimization.climbing import Objective
 from batjax.samples import DensitySampleVector, SampleTable
 
 # Peaks that differ by less than this in the log-density count as one.
 _SAME = 1e-3
-_FINE_STARTS = 4
 _LOG_PRIOR = 10.0
+# Where peaks are contested, a search hops from so many summits: along each coordinate on a grid so
+# many times finer than a survey's, and to so many of the highest tops there.
+SOURCES, FINER, HOPS = 5, 6, 6
 
 
 class Quota(NamedTuple):
@@ -56,9 +59,9 @@ class Tally(NamedTuple):
         return self.votes >= xp.where(self.peaks > 1, 3, 2)
 
     @property
-    def is_crowded(self) -> Array:
-        """Whether the highest peak is one of many that are alike."""
-        return (self.peaks >= 4) & (self.lead < 10)
+    def is_contested(self) -> Array:
+        """Whether the highest peak has a rival or is one of many, so that others are likely."""
+        return (self.peaks >= 4) | (self.lead < 10)
 
     @property
     def is_lonely(self) -> Array:
@@ -104,7 +107,16 @@ def from_samples(problem: Problem, samples: DensitySampleVector, count: int) -> 
     if len(places) == 1:
         # With no chains to tell modes apart, rows spread by weight stand for them.
         chosen = np.append(chosen, weighted.rows_at(np.arange(1, count) / count, samples.weight))
-    return problem.chart.box.clip(problem.chart.from_user(samples[chosen].v))
+    starts = [problem.chart.from_user(samples[chosen].v)]
+    # The highest peak may be too narrow to hold the best sample.
+    if len(modes := SampleTable.of(samples).origin.modes[:count]) > 1:
+        starts.insert(
+            0,
+            problem.chart.from_user(
+                jax.tree.map(lambda *x: np.array(x), *(m.point for m in modes))
+            ),
+        )
+    return problem.chart.box.clip(np.vstack(starts))
 
 
 def check_sign(problem: Problem, values: np.ndarray, context: Context) -> None:
@@ -130,29 +142,21 @@ def from_prior(problem: Problem, objective: Objective, count: int, context: Cont
     return np.vstack([centre[np.isfinite(objective.values(centre))], ranked])
 
 
-def coarseness(lowest: Array, highest: Array, best: Foothold, box: Box) -> Array:
-    """How many times too coarse a survey is for each coordinate along which the peaks lie apart.
+def hops_from(
+    values: Callable[[Array], Array], grid: Array, x: Array, turn: Array, count: int
+) -> tuple[Array, Array, int]:
+    """The highest other tops along the axes through `x`, their values, and the evaluations.
 
-    `lowest` and `highest` are the corners of the box that holds those peaks.
+    A peak that is lower there may be higher once the other coordinates have followed.
     """
-    apart = (highest - lowest > 10 * best.errors) & (best.errors > 0)
-    return xp.where(apart, box.unit / (16 * xp.where(apart, best.errors, 1.0)), 0.0)
-
-
-def between_peaks(climber: Climber, best: Peak, seen: list[Peak]) -> tuple[list[np.ndarray], bool]:
-    """Further starts from a fine scan, as a frequency or the place of a narrow line needs it.
-
-    Also whether that scan was fine enough.
-    """
-    places, starts = np.array([peak.x for peak in seen]), []
-    factors = coarseness(places.min(axis=0), places.max(axis=0), best.at, climber.box)
-    most = 16 if climber.frugal else 128
-    for axis in np.argsort(-factors)[: min(2, np.sum(factors > 1))]:
-        column = climber.grid[:, axis]
-        rows = np.repeat(best.x[None], int(len(column) * min(factors[axis], most)), axis=0)
-        rows[:, axis] = np.quantile(column, np.linspace(0, 1, len(rows)))
-        values = climber.objective.values(rows)
-        padded = np.pad(values, 1, constant_values=-np.inf)
-        tops = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-        starts += list(rows[tops[np.argsort(-values[tops])[:_FINE_STARTS]]])
-    return starts, bool(factors.max() <= most)
+    size = len(x)
+    # Golden-ratio shifts fill the gaps of the grid evenly, turn after turn.
+    shares = ((np.arange(FINER) + (0.618 * turn) % 1) / FINER).astype(x.dtype)
+    fine = (grid[:-1, None] + shares[:, None] * xp.diff(grid, axis=0)[:, None]).reshape(-1, size)
+    rows = xp.where(np.eye(size, dtype=bool), fine[..., None], x).reshape(-1, size)
+    found = xp.fmax(values(rows), -np.inf).reshape(-1, size).astype(x.dtype)
+    padded = xp.pad(found, ((1, 1), (0, 0)), constant_values=-np.inf)
+    is_far = abs(np.arange(len(fine))[:, None] - abs(fine - x).argmin(axis=0)) > 1
+    tops = xp.where((found > padded[:-2]) & (found >= padded[2:]) & is_far, found, -np.inf).ravel()
+    chosen = jax.lax.top_k(tops, count)[1] if xp.in_jax(tops) else np.argsort(-tops)[:count]
+    return rows[chosen], tops[chosen], len(rows)

@@ -1,6 +1,7 @@
 """Newton's search as one program of fixed shapes, which a batch maps over its data sets.
 
 It takes the same steps as a single fit, and gives up wherever that would probe or warn.
+Among several peaks it hops from summit to summit, and leaves those too narrow for that to the host.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from batjax.execution import Status, Stretch
 from batjax.optimization._problem import Problem
 from batjax.optimization._report import Report, covariance
 from batjax.optimization._search import LocalSearch
-from batjax.optimization._starts import Quota, Tally, coarseness, from_init
+from batjax.optimization._starts import FINER, HOPS, SOURCES, Quota, Tally, from_init, hops_from
 from batjax.optimization.climbing import (
     Box,
     Foothold,
@@ -34,7 +35,6 @@ from batjax.staging import Staged, float_dtype
 
 # Beyond this the linear algebra outweighs the trips to the host.
 _MOST_COORDINATES = 300
-_MOST_SHIFTS = 16
 
 
 class _Reader:
@@ -103,15 +103,15 @@ class _Progress(NamedTuple):
     # What the climb from each start reached, and the heights of the starts that are left.
     levels: Any
     left: Any
-    # Of every summit, those that a survey left behind too: its value, and the corners of a box.
+    starts: Any
+    # The value and the place of every summit, those that a survey left behind too.
     seen: Any
-    corners: Any
-    # Where the next climb begins: a start, a higher point that a survey saw, or the best again.
+    places: Any
+    # The values of the summits that it has hopped from.
+    sources: Any
+    # Where the next climb begins: a start, or a higher point that a survey saw.
     x: Any
     value: Any
-    # How many surveys on shifted grids there were, and how many are called for.
-    shifts: Any
-    coarseness: Any
     climbs: Any
     evaluations: Any
     over: Any
@@ -174,17 +174,14 @@ class _WholeSearch:
 
         return climb
 
-    def _survey(self, values: Callable[..., Any], top: Summit, shifts: Any, wanted: Any) -> Survey:
+    def _survey(self, values: Callable[..., Any], top: Summit, wanted: Any) -> Survey:
         def look() -> Survey:
-            # Golden-ratio shifts fill the gaps of the grid evenly, however many there are.
-            share = (0.6180339887498949 * shifts.astype(self.grid.dtype)) % 1
-            grid = self.grid + share * jnp.diff(self.grid, axis=0, append=self.grid[-1:])
             return survey(
                 lambda rows: jnp.fmax(values(rows), -jnp.inf).astype(rows.dtype),
                 self.box,
                 self.settings.rules,
                 top,
-                grid,
+                self.grid,
             )
 
         at = top.at
@@ -194,50 +191,77 @@ class _WholeSearch:
     def _next_start(self, state: _Progress) -> _Progress:
         chosen = jnp.argmax(state.left)
         left = jnp.where(np.arange(len(state.left)) == chosen, -jnp.inf, state.left)
-        return state._replace(x=self.candidates[chosen], value=state.left[chosen], left=left)
+        return state._replace(x=state.starts[chosen], value=state.left[chosen], left=left)
+
+    def _with_hops(self, state: _Progress, values: Callable[..., Any]) -> _Progress:
+        """New starts, from the highest summit that it has not hopped from."""
+        is_used = jnp.any(abs(state.seen[:, None] - state.sources) < 1e-3, axis=1)
+        source = jnp.argmax(jnp.where(is_used, -jnp.inf, state.seen))
+        turn, hops = jnp.sum(state.sources > -jnp.inf), min(HOPS, len(state.left))
+        starts, heights, spent = hops_from(values, self.grid, state.places[source], turn, hops)
+        return state._replace(
+            starts=state.starts.at[:hops].set(starts),
+            left=jnp.full_like(state.left, -jnp.inf).at[:hops].set(heights),
+            sources=state.sources.at[turn].set(state.seen[source]),
+            evaluations=state.evaluations + spent,
+        )
+
+    def _is_too_narrow(self, state: _Progress) -> Any:
+        """Whether the summits lie apart along a coordinate in which the hops could skip one."""
+        errors, is_seen = state.best.errors, (state.seen > -jnp.inf)[:, None]
+        apart = jnp.max(abs(state.places - state.best.x) * is_seen, axis=0) > 10 * errors
+        return jnp.any(apart & (errors > 0) & (self.box.unit > 16 * FINER * SOURCES * errors))
 
     def _after(self, state: _Progress, top: Summit, values: Callable[..., Any]) -> _Progress:
-        box, (rules, quota, surveys, _, _), at = self.box, self.settings, top.at
+        box, (rules, quota, surveys, given, _), at = self.box, self.settings, top.at
         level = jnp.where(top.known, state.best.value, at.value)
         slack = jnp.maximum(rules.resolution(level), 1e-6)
         fresh = ~jnp.any(abs(state.levels - level) <= slack)
         # The slope of a pinned coordinate may vanish at its bound, and so hide a higher point.
         wanted = fresh & (surveys | jnp.any(at.pinned & (box.lower < box.upper)))
-        wanted = wanted | (state.shifts > 0)
-        look = self._survey(values, top, state.shifts, wanted)
+        look = self._survey(values, top, wanted)
         sound = top.is_sound(rules) & ~jnp.any(look.cramped | is_singular(top, box, self.limits))
         # Of two summits that are equally high, the sound one counts.
         margin = jnp.where(state.sound | ~sound, slack, -slack)
         wins = ~look.higher & ~top.known & (level > state.best.value + margin)
         best, origin, sound = _select(wins, (at, state.x, sound), state[:3])
         done = jnp.sum(state.levels > -jnp.inf)
-        ended = (np.arange(quota.most) == done) & ~look.higher & (wins | (state.shifts == 0))
+        ended = (np.arange(quota.most) == done) & ~look.higher
         levels = jnp.where(ended, jnp.maximum(level, jnp.finfo(level.dtype).min), state.levels)
         seen = jnp.where(np.arange(len(state.seen)) == state.climbs, level, state.seen)
-        corners = jnp.minimum(state.corners, jnp.stack([at.x, -at.x]))
-        coarse = jnp.max(coarseness(corners[0], -corners[1], best, box))
         state = state._replace(
             best=best,
             origin=origin,
             sound=sound,
             levels=levels,
             seen=seen,
-            corners=corners,
-            coarseness=jnp.where(Tally.of(seen).peaks >= 3, coarse, 0.0),
+            places=state.places.at[state.climbs].set(at.x, mode="drop"),
             climbs=state.climbs + 1,
             evaluations=state.evaluations + top.evaluations + jnp.where(wanted, self.grid.size, 0),
         )
         tally = Tally.of(levels)
         enough = (tally.climbs >= quota.least) & tally.agrees & sound
-        enough = enough | (tally.climbs >= quota.most) | (jnp.max(state.left) == -jnp.inf)
-        over = state.shifts + 1 >= jnp.minimum(state.coarseness, _MOST_SHIFTS)
-        again = state._replace(x=best.x, value=best.value, shifts=state.shifts + 1, over=over)
-        onward = _select(enough | (state.shifts > 0), again, self._next_start(state))
+        hopped = jnp.sum(state.sources > -jnp.inf)
+        enough = ((enough | (tally.climbs >= quota.most)) & (hopped == 0)) | (
+            jnp.max(state.left) == -jnp.inf
+        )
+        among = Tally.of(seen)
+        hops = (
+            enough
+            & ~look.higher
+            & among.is_contested
+            & (hopped < jnp.minimum(among.peaks, SOURCES))
+        )
+        if not given:
+            state = jax.lax.cond(hops, lambda: self._with_hops(state, values), lambda: state)
+            enough &= ~hops | (jnp.max(state.left) == -jnp.inf)
+        onward = self._next_start(state)._replace(over=enough)
         return _select(look.higher, state._replace(x=look.x, value=look.value), onward)
 
     def _search(self, data: Sequence[jax.Array], heights: jax.Array) -> _Progress:
         climb, values, most = self._summit(data), self._values(data), self.settings.quota.most
         zero, x, none = np.zeros((), int), self.candidates[0], jnp.full_like(heights[0], -jnp.inf)
+        most_climbs = 2 * (most + SOURCES * HOPS)
         # The first candidate is the centre of the prior, or the user's first start.
         left = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
         first = _Progress(
@@ -246,18 +270,18 @@ class _WholeSearch:
             sound=np.False_,
             levels=jnp.full(most, none),
             left=left.at[0].set(none),
-            seen=jnp.full(2 * most, none),
-            corners=jnp.full((2, len(x)), -none),
+            starts=self.candidates,
+            seen=jnp.full(most_climbs, none),
+            places=jnp.zeros((most_climbs, len(x)), x.dtype),
+            sources=jnp.full(SOURCES, none),
             x=x,
             value=left[0],
-            shifts=zero,
-            coarseness=jnp.zeros_like(none),
             climbs=zero,
             evaluations=zero + len(heights),
             over=np.False_,
         )
         return jax.lax.while_loop(
-            lambda state: ~state.over & (state.climbs < 4 * most + 2 * _MOST_SHIFTS),
+            lambda state: ~state.over & (state.climbs < most_climbs),
             lambda state: self._after(state, climb(state), values),
             _select(left[0] > none, first, self._next_start(first)),
         )
@@ -272,8 +296,11 @@ class _WholeSearch:
         flat = jnp.hstack([entry.reshape(2, -1).astype(x.dtype) for entry in entries])
         cov = covariance(at.frame, jacobians[0], jnp.any(self.stands_for & at.pinned, axis=1))
         expected = jnp.isfinite(state) if self.settings.given else state < jnp.inf
-        missed = Tally.of(end.seen).is_crowded & (end.coarseness > _MOST_SHIFTS)
-        fine = end.over & end.sound & jnp.all(expected) & ~Tally.of(end.levels).is_lonely & ~missed
+        missed = (
+            Tally.of(end.seen).is_contested & self._is_too_narrow(end) & (not self.settings.given)
+        )
+        lonely = Tally.of(end.levels).is_lonely & (end.sources[0] == -jnp.inf)
+        fine = end.over & end.sound & jnp.all(expected) & ~lonely & ~missed
         output = _Output(flat, cov, at.value, at.promise, at.pinned, end.evaluations)
         return Stretch(jnp.where(fine, int(Status.DONE), int(Status.DOUBTFUL)), state, output)
 

@@ -43,7 +43,7 @@ class Integrand:
         self.space, self._run, self._without_prior = space, Run.of(context), without_prior
         self.evaluations = self.nans = 0
         self.nan_example: tuple[Space, np.ndarray] | None = None
-        self.largest = -np.inf
+        self.largest, self.is_cut_short = -np.inf, False
         self._near: tuple[Any, Any] = (-np.inf, np.inf)
         self._saved, self._calls = Section(), 0
         if checkpoint := self._run.checkpoint:

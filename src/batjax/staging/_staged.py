@@ -112,6 +112,9 @@ class Staged:
                 if start + width > count:
                     rows = np.minimum(np.arange(start, start + width), count - 1)
                 batch = [np.asarray(array)[rows] for array in arrays]
+                if self.graph.calls_host and start + width > count and batch[0].dtype.kind == "f":
+                    # A repeat may round differently, and outside code is not called at NaN.
+                    batch[0][count - start :] = np.nan
                 batch = place(batch, ndevices, 0) if ndevices > 1 else batch
                 joined, others = apply(ndevices, placed, batch)
                 pieces.append([np.asarray(x)[: count - start] for x in (joined, *others)])

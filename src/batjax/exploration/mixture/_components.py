@@ -9,10 +9,10 @@ from batjax.exploration.shape import (
     Frame,
     Proposal,
     circles,
+    in_blocks,
     kish_size,
     residuals,
     spanned,
-    in_blocks,
 )
 
 # A point counts for a component whose responsibility for it exceeds this.

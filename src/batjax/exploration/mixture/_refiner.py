@@ -21,11 +21,11 @@ from batjax.exploration.shape import (
     Proposal,
     circles,
     emphasis,
-    tail_stress,
     is_hard_to_refit,
     kish_size,
     log_density,
     spanned,
+    tail_stress,
 )
 from batjax.exploration.stepping import Chains, Request, Walker, jump_records
 from batjax.numerics import Stream, weighted

@@ -94,6 +94,8 @@ class Search:
     stream: Stream
     saved: Section
     progress: Callable[[str], None]
+    # Told of the ends of all climbs, before those on one summit are merged.
+    observe: Callable[[np.ndarray, np.ndarray], None] = lambda y, logp: None
 
     @cached_property
     def _draws(self) -> int:
@@ -101,11 +103,13 @@ class Search:
         wanted = np.clip(max(_FIRST_WORK / self.landscape.cost, self.planned / 40), *_SCREENED)
         return int(max(32, min(wanted, self.landscape.budget.maxevals / 40)))
 
-    def can_go_on(self, found: Found) -> bool:
+    def can_afford(self, found: Found) -> bool:
         landscape = self.landscape
         allowed = np.clip(_WORK / (landscape.cost + _HOST_COST * landscape.ndim), *_EVALUATIONS)
-        within = found.evaluations < min(allowed, landscape.budget.maxevals / 6)
-        return within and len(found.summits.y) > 0 and not found.is_complete
+        return found.evaluations < min(allowed, landscape.budget.maxevals / 6)
+
+    def can_go_on(self, found: Found) -> bool:
+        return self.can_afford(found) and len(found.summits.y) > 0 and not found.is_complete
 
     def _round(self, key: object, compute: Callable[[], Found]) -> Found:
         budget, before = self.landscape.budget, self.landscape.budget.spent
@@ -121,6 +125,7 @@ class Search:
         landscape, before = self.landscape, self.landscape.budget.spent
         ends = climb(landscape, starts)
         per_climb = (landscape.budget.spent - before) / len(starts)
+        self.observe(ends.y, ends.logp)
         if cover:
             ends = ends.rows(~cover.serves(ends.y, ends.logp))
         most = max(4, self._draws // (16 * landscape.evaluations_per_slope))

@@ -17,6 +17,7 @@ from batjax.exploration.shape._fitting import fit_proposal as fit_proposal
 from batjax.exploration.shape._fitting import normal_proposal as normal_proposal
 from batjax.exploration.shape._fitting import spanned as spanned
 from batjax.exploration.shape._learning import MOST_DIMENSIONS as MOST_DIMENSIONS
+from batjax.exploration.shape._learning import POOR_STEPS as POOR_STEPS
 from batjax.exploration.shape._learning import Effort as Effort
 from batjax.exploration.shape._learning import Trial as Trial
 from batjax.exploration.shape._learning import affordable_components as affordable_components
@@ -26,6 +27,7 @@ from batjax.exploration.shape._learning import learn_proposal as learn_proposal
 from batjax.exploration.shape._learning import pooled as pooled
 from batjax.exploration.shape._learning import price_of as price_of
 from batjax.exploration.shape._learning import refit_repays as refit_repays
+from batjax.exploration.shape._learning import tail_stress as tail_stress
 from batjax.exploration.shape._mixing import GRADIENT_COST as GRADIENT_COST
 from batjax.exploration.shape._mixing import LocalCost as LocalCost
 from batjax.exploration.shape._mixing import Mixing as Mixing
@@ -53,9 +55,7 @@ from batjax.exploration.shape._skew import best_skew as best_skew
 from batjax.exploration.shape._tails import with_tails as with_tails
 from batjax.exploration.shape._weights import Offers as Offers
 from batjax.exploration.shape._weights import Points as Points
+from batjax.exploration.shape._weights import emphasis as emphasis
 from batjax.exploration.shape._weights import joined as joined
 from batjax.exploration.shape._weights import kish_size as kish_size
 from batjax.exploration.shape._weights import steps_per_sample as steps_per_sample
-from batjax.exploration.shape._learning import tail_stress as tail_stress
-from batjax.exploration.shape._weights import emphasis as emphasis
-from batjax.exploration.shape._learning import POOR_STEPS as POOR_STEPS

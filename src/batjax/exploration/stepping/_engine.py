@@ -134,6 +134,9 @@ class Engine:
         count, requests = len(request.keys), []
         for members in self._groups(count):
             chains, keys = jax.tree.map(lambda x, m=members: x[m], (request.chains, request.keys))
+            if self.calls_host:
+                # The copies would be calls that nothing counts. Outside code is not called at NaN.
+                chains.state.position[1:][np.diff(members) == 0] = np.nan
             requests.append(request._replace(chains=chains, keys=keys))
         whole = jax.tree.map(
             lambda *x: np.concatenate(x), *workers.map(Engine.run_group, self, requests)

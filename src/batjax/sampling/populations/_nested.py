@@ -57,7 +57,7 @@ class NestedSampling(PopulationSampler):
         return "nlive"
 
     def _run(self, integrand: Integrand, context: Context) -> Ending:
-        live, ndrawn = first_population(integrand, self.nlive, Run.of(context))
+        live, ndrawn = first_population(integrand, self.nlive, self.maxevals, Run.of(context))
         state = State(
             live,
             live.rows(slice(0)),
@@ -68,15 +68,34 @@ class NestedSampling(PopulationSampler):
             np.full(integrand.space.ndim, FIRST_WIDTH),
         )
         while not self._is_done(state) and not self._out_of_budget(integrand, context):
-            context.progress("nested sampling", len(state.deaths), note="rounds")
+            context.progress(
+                "nested sampling",
+                done := len(state.deaths),
+                done + self._rounds_left(state),
+                "rounds",
+            )
             state = self._round(state, integrand, context)
         return _ending(state)
 
-    def _is_done(self, state: State) -> bool:
+    def _halvings_left(self, state: State) -> float:
+        """Those of the prior mass that the live points call for, if none were to rise."""
         logl = state.live.logl
         most = logl.max() + state.log_mass + np.log(len(logl))
         log_z = np.logaddexp.reduce(state.dead_log_weight)
-        return bool(np.ptp(logl) == 0 or most < log_z + np.log(self.remainder))
+        return (most - log_z - np.log(self.remainder)) / np.log(2)
+
+    def _is_done(self, state: State) -> bool:
+        return bool(np.ptp(state.live.logl) == 0 or self._halvings_left(state) < 0)
+
+    def _rounds_left(self, state: State) -> int:
+        """On a normal peak, the spread of the live points halves in half as many rounds as there
+        are dimensions, and the bulk of the mass is passed once it is about one."""
+        ndim, spread = (
+            state.live.position.shape[1],
+            np.ptp(np.quantile(state.live.logl, [0.5, 0.9])),
+        )
+        bulk = min(self._halvings_left(state), 2 * ndim**0.5 - np.log2(self.remainder))
+        return int(1 + bulk + ndim / 2 * np.log2(np.clip(spread, 1, 1e30)))
 
     def _round(self, state: State, integrand: Integrand, context: Context) -> State:
         live, stream = state.live, Run.of(context).stream.at("round", len(state.deaths))

@@ -1,6 +1,6 @@
 """What nested sampling and tempered SMC share: a population that starts from the prior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +18,20 @@ from batjax.densities import (
 )
 from batjax.distributions import Normal
 from batjax.execution import Context, Run
-from batjax.samples import DensitySampleVector, Evidence, Given, Origin, Result, Target, with_origin
+from batjax.exploration.budget import Budget
+from batjax.samples import (
+    DensitySampleVector,
+    Evidence,
+    Given,
+    Origin,
+    Result,
+    SampleTable,
+    Target,
+    with_origin,
+)
 from batjax.sampling._integrand import Integrand
-from batjax.sampling.populations._slice_moves import compile_moves, principal_axes
+from batjax.sampling.populations._audit import audit
+from batjax.sampling.populations._slice_moves import compile_moves, most_evaluations, principal_axes
 from batjax.staging import float_dtype
 from batjax.validation import require_count
 
@@ -80,15 +91,18 @@ class Ending(NamedTuple):
     info: dict[str, Any]
 
 
-def first_population(integrand: Integrand, size: int, run: Run) -> tuple[Population, int]:
+def first_population(
+    integrand: Integrand, size: int, most: int, run: Run
+) -> tuple[Population, int]:
     """The draws from the prior with a finite likelihood, and how many were drawn.
 
-    Drawing goes on until half of `size` lie above the lowest value, which may be a plateau.
+    Drawing goes on until half of `size` lie above the lowest value, which may be a plateau, or
+    until there are `most`.
     """
     position, logl = np.zeros((0, integrand.space.ndim)), np.zeros(0)
     ndrawn, stream = 0, run.stream.at("prior")
-    while ndrawn < _MOST_DRAWS * size:
-        count = min(max(size, ndrawn), 8 * size)
+    while ndrawn < min(_MOST_DRAWS * size, most):
+        count = min(max(size, ndrawn), 8 * size, most - ndrawn)
         z = stream.at(ndrawn).normal((count, position.shape[1])).astype(float_dtype())
         values, ndrawn = integrand(z), ndrawn + count
         finite = values > -np.inf
@@ -131,8 +145,9 @@ def teams_of(movers: Population, *guides: Population) -> list[tuple[np.ndarray, 
 class PopulationSampler:
     """The options of a sampler that moves a population from the prior to the posterior.
 
-    `bat_sample` puts the evidence in `.info["evidence"]`, where `bat_integrate` finds it. A failed
-    check, or running out of `maxevals` evaluations of the likelihood, raises a
+    `bat_sample` puts the evidence in `.info["evidence"]`, where `bat_integrate` finds it. The
+    masses of the modes and the evidence are checked against an exploration. A failed check, or a
+    round that could pass `maxevals` evaluations of the likelihood, raises a
     `ConvergenceError`, or warns if `strict` is false.
     """
 
@@ -178,7 +193,20 @@ class PopulationSampler:
             weight = ending.weight[order]
         samples = space.samples(*ending.points.rows(order)[:2], weight)
         info = {"evidence": evidence, "families": families, **ending.info, **integrand.finish()}
-        return Result(samples, info=info)
+        if integrand.is_cut_short:
+            return Result(samples, info=info)
+        budget = Budget(self.maxevals, spent=integrand.evaluations)
+        plain = Space(target.density, PriorToGaussian())
+        z = ending.points.position[order].astype(float)
+        z = z if space.has_prior else np.nan_to_num(plain.coordinates(samples.v))
+        rows = z, samples.weight.astype(float), ending.points.family[order]
+        doubts, explored = audit(plain, rows, evidence, Run.of(context), budget)
+        for doubt in doubts:
+            context.report(
+                f"{type(self).__name__} {doubt.message}", fatal=doubt.fatal and self.strict
+            )
+        samples = with_origin(samples, replace(SampleTable.of(samples).origin, explored=explored))
+        return Result(samples, info=info | {"evaluations": budget.spent})
 
     def integrate(self, target: Target, context: Context) -> Result:
         """The work of `bat_integrate`, which is the way to call it."""
@@ -207,7 +235,9 @@ class PopulationSampler:
         return Evidence(ending.log_z, error), 1 / concentration
 
     def _out_of_budget(self, integrand: Integrand, context: Context) -> bool:
-        if spent := integrand.evaluations >= self.maxevals:
+        worst = most_evaluations(integrand.space, getattr(self, self._size_name), self.nsweeps)
+        if spent := integrand.evaluations + worst > self.maxevals:
+            integrand.is_cut_short = True
             context.report(
                 f"{type(self).__name__} reached maxevals = {self.maxevals} before it reached the "
                 "posterior, so its samples and evidence are wrong. Raise maxevals.",

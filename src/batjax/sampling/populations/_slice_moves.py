@@ -141,6 +141,12 @@ def _group_width(space: Space) -> int:
     return min(space.value.batch_width, _WIDEST_GROUP * (8 if on_accelerator() else 1))
 
 
+def most_evaluations(space: Space, count: int, nsweeps: int) -> int:
+    """Those that `move` can take for so many rows, with the copies that fill two teams' groups."""
+    tries = _PATIENT_TRIES + _TRIES * (nsweeps - 1)
+    return (count + 2 * _group_width(space)) * space.ndim * tries
+
+
 def compile_moves(space: Space) -> None:
     """Compile ahead by taking no steps, so that this can overlap with other work."""
     start = Moved(np.zeros((1, space.ndim)), np.zeros(1), np.ones(space.ndim))

@@ -54,13 +54,15 @@ class TemperedSMC(PopulationSampler):
         return "nsamples"
 
     def _run(self, integrand: Integrand, context: Context) -> Ending:
-        particles, ndrawn = first_population(integrand, self.nsamples, Run.of(context))
+        particles, ndrawn = first_population(
+            integrand, self.nsamples, self.maxevals, Run.of(context)
+        )
         count, widths = len(particles.logl), np.full(integrand.space.ndim, FIRST_WIDTH)
         variance = 1 / count - 1 / ndrawn
         state = State(particles, np.zeros(1), np.log(count / ndrawn), variance, 1 / ndrawn, widths)
         while state.betas[-1] < 1 and not self._out_of_budget(integrand, context):
             note = f"rounds, power {state.betas[-1]:.2g}"
-            context.progress("tempering", len(state.betas) - 1, note=note)
+            context.progress("tempering", len(state.betas) - 1, _expected_rounds(state.betas), note)
             state = self._round(state, integrand, context)
         shares = np.bincount(state.particles.family) / len(state.particles.family)
         return Ending(
@@ -117,3 +119,10 @@ class TemperedSMC(PopulationSampler):
             state.copying_variance + np.sum(rounding**2),
             widths,
         )
+
+
+def _expected_rounds(betas: np.ndarray) -> int | None:
+    """On a normal peak, the power rises by the same factor in each round."""
+    if len(betas) < 3:
+        return None
+    return len(betas) - 1 + int(np.ceil(np.log(betas[-1]) / (np.log(betas[-2] / betas[-1]) - 1e-3)))
