@@ -94,13 +94,25 @@ _ARMS = np.array(
 MERGER = {"chirp_mass": 9.0, "ratio": 0.7, "spins": np.array([0.2, -0.1]), "distance": 800.0}
 MERGER |= {"time": 0.01, "phase": 1.3, "cos_inclination": 0.6, "polarisation": 0.7}
 MERGER |= {"longitude": 1.4, "sin_latitude": -0.5}
+MERGER_PRIOR = {
+    "chirp_mass": dist.Uniform(7, 12),
+    "ratio": dist.Uniform(0.25, 1),
+    "spins": dist.Uniform(-0.8, 0.8).iid(2),
+    "distance": dist.Uniform(100, 3000),
+    "time": dist.Uniform(-0.1, 0.1),
+    "phase": dist.CircularUniform(0, TURN),
+    "cos_inclination": dist.Uniform(-1, 1),
+    "polarisation": dist.CircularUniform(0, np.pi),
+    "longitude": dist.CircularUniform(0, TURN),
+    "sin_latitude": dist.Uniform(-1, 1),
+}
 
 
-def inspiral_phase(p, xp=jnp):
+def _inspiral_phase(p):
     """At 2PN with aligned spins, measured from its value at 100 Hz."""
     q, (first, second) = p["ratio"], p["spins"]
     eta, heavy, light = q / (1 + q) ** 2, 1 / (1 + q), q / (1 + q)
-    v = xp.cbrt(np.pi * SUN_SECONDS * p["chirp_mass"] * eta**-0.6)
+    v = jnp.cbrt(np.pi * SUN_SECONDS * p["chirp_mass"] * eta**-0.6)
     orbit = ((113 * heavy**2 + 75 * eta) * first + (113 * light**2 + 75 * eta) * second) / 12
     fourth = (
         15293365 / 508032 + 27145 / 504 * eta + 3085 / 72 * eta**2 - 98.75 * eta * first * second
@@ -116,15 +128,15 @@ def inspiral_phase(p, xp=jnp):
     )
 
 
-def responses(p, xp=jnp):
+def _responses(p):
     """For each detector the two quadratures' amplitudes, and the signal's delay."""
     up, turn, psi = p["sin_latitude"], p["longitude"], p["polarisation"]
-    flat, cosine, sine = xp.sqrt(1 - up * up), xp.cos(turn), xp.sin(turn)
-    towards = xp.stack([flat * cosine, flat * sine, up])
-    east = _ARMS @ xp.stack([-sine, cosine, 0 * up])
-    north = _ARMS @ xp.stack([-up * cosine, -up * sine, flat])
+    flat, cosine, sine = jnp.sqrt(1 - up * up), jnp.cos(turn), jnp.sin(turn)
+    towards = jnp.stack([flat * cosine, flat * sine, up])
+    east = _ARMS @ jnp.stack([-sine, cosine, 0 * up])
+    north = _ARMS @ jnp.stack([-up * cosine, -up * sine, flat])
     plus, cross = 0.5 * (east**2 - north**2) @ np.array([1, -1]), east * north @ np.array([1, -1])
-    c, s, tilt = xp.cos(2 * psi), xp.sin(2 * psi), p["cos_inclination"]
+    c, s, tilt = jnp.cos(2 * psi), jnp.sin(2 * psi), p["cos_inclination"]
     return (
         (c * plus + s * cross) * (1 + tilt**2) / 2,
         (c * cross - s * plus) * tilt,
@@ -134,8 +146,8 @@ def responses(p, xp=jnp):
 
 def _strain(p):
     """Its real and imaginary part, in units of the noise but for one overall factor."""
-    plus, cross, delay = (x[:, None] for x in responses(p))
-    phase = inspiral_phase(p) + TURN * FREQUENCIES * (p["time"] + delay) - 2 * p["phase"]
+    plus, cross, delay = (x[:, None] for x in _responses(p))
+    phase = _inspiral_phase(p) + TURN * FREQUENCIES * (p["time"] + delay) - 2 * p["phase"]
     sine, cosine = sine_and_cosine(phase)
     size = p["chirp_mass"] ** (5 / 6) / p["distance"] * FREQUENCIES ** (-7 / 6)
     return size * jnp.stack([plus * cosine - cross * sine, -plus * sine - cross * cosine])
@@ -151,16 +163,19 @@ def merger(seed):
     signal = np.asarray(jax.jit(_strain)(MERGER))
     gain = 17 / np.linalg.norm(signal)
     strain = gain * signal + np.random.default_rng([seed, 11]).normal(size=signal.shape)
-    prior = {
-        "chirp_mass": dist.Uniform(7, 12),
-        "ratio": dist.Uniform(0.25, 1),
-        "spins": dist.Uniform(-0.8, 0.8).iid(2),
-        "distance": dist.Uniform(100, 3000),
-        "time": dist.Uniform(-0.1, 0.1),
-        "phase": dist.CircularUniform(0, TURN),
-        "cos_inclination": dist.Uniform(-1, 1),
-        "polarisation": dist.CircularUniform(0, np.pi),
-        "longitude": dist.CircularUniform(0, TURN),
-        "sin_latitude": dist.Uniform(-1, 1),
-    }
-    return bat.PosteriorDensity(_matched, prior, data={"gain": gain, "strain": strain})
+    return bat.PosteriorDensity(_matched, MERGER_PRIOR, data={"gain": gain, "strain": strain})
+
+
+def _matched_at_any_phase(p, data):
+    """The overlap is a sinusoid of twice the phase, whose exponential averages to a Bessel I0."""
+    real, imaginary = signal = data["gain"] * _strain(p | {"phase": 0.0})
+    turned = jnp.stack([-imaginary, real])
+    overlap = jnp.hypot(jnp.sum(signal * data["strain"]), jnp.sum(turned * data["strain"]))
+    return overlap + jnp.log(jax.lax.bessel_i0e(overlap)) - 0.5 * jnp.sum(signal**2)
+
+
+def without_phase(posterior):
+    """A merger with its phase integrated out: the same evidence, without the winding ridge."""
+    return bat.PosteriorDensity(
+        _matched_at_any_phase, MERGER_PRIOR | {"phase": 0.0}, data=posterior.data
+    )

@@ -214,8 +214,6 @@ def test_streamed_samples_are_those_held_in_memory(line, algorithm, tmp_path, mo
         ("1_nested", bat.NestedSampling(nlive=100), -7.07960401803),
         ("1_smc", bat.TemperedSMC(nsamples=100), -7.21793337389),
         ("2_smc", bat.TemperedSMC(nsamples=100), -6.88918855533),
-        ("1_importance", IMPORTANCE, -7.24766008645),
-        ("2_importance", IMPORTANCE, -7.24766008645),
     ],
 )
 def test_a_frozen_evidence_resumes_with_nothing_added(line, name, algorithm, log_z, tmp_path):
@@ -224,3 +222,14 @@ def test_a_frozen_evidence_resumes_with_nothing_added(line, name, algorithm, log
     run = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
     assert (run.seed, run.result.log_value) == (1, pytest.approx(log_z, rel=1e-9))
     assert path.read_bytes() == frozen.read_bytes()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_frozen_importance_run_keeps_its_samples_and_draws_afresh(line, version, tmp_path):
+    frozen = FIXTURE.with_name(f"format_{version}_importance.checkpoint")
+    path = Path(shutil.copy(frozen, tmp_path))
+    run = bat.bat_integrate(line(), IMPORTANCE, checkpoint=path, progress=False)
+    assert run.seed == 1
+    assert_identical(run.samples, bat.bat_read(frozen))
+    # The release's own estimate has about the same error.
+    assert abs(run.result.log_value + 7.24766008645) < 4 * np.sqrt(2) * run.result.log_error

@@ -31,7 +31,8 @@ def test_any_executor_gives_the_local_samples_and_gets_the_model_once(line, algo
     executor = Inline()
     local, sent = (bat.bat_sample(line(), algorithm, seed=1, executor=e) for e in (None, executor))
     assert_identical(local.result, sent.result)
-    assert executor.payloads == 1
+    # A population's check for lost modes needs gradients, and sends a program of its own.
+    assert executor.payloads == 1 + isinstance(algorithm, bat.TemperedSMC)
 
 
 def test_a_forking_pool_is_refused(line):

@@ -96,14 +96,16 @@ def test_a_mode_with_a_small_basin_is_noticed(seed):
 
 
 def test_chains_in_a_negligible_mode_are_replaced():
-    run = sample(two_modes(1e-12))
+    run = sample(two_modes(1e-12), mcalg=bat.HamiltonianMC())
     assert run.info["replaced_chains"] > 0
     assert_moments(run.result, {"x": (3, 0.1)})
+    assert_moments(sample(two_modes(1e-12)).result, {"x": (3, 0.1)})
 
 
 def test_a_given_start_is_used_or_refused_by_name():
-    for start in (-3.1, 2.9):
-        assert np.all(sample(two_modes(), init={"x": start}).result.v["x"] * start > 0)
+    for start, elsewhere in ((-3.1, "70.0%"), (2.9, "30.0%")):
+        with pytest.warns(bat.BATWarning, match=f"{elsewhere} of the mass lies elsewhere"):
+            assert np.all(sample(two_modes(), init={"x": start}).result.v["x"] * start > 0)
     for start, message in [
         ({"x": 7.0}, "x = 7.0, which lies outside the support"),
         ({"y": 1.0}, "'y' is not a parameter"),

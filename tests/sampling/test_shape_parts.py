@@ -14,7 +14,7 @@ from batjax import distributions as dist
 from batjax.densities import Space
 from batjax.exploration.kernels import jump
 from batjax.numerics import Stream
-from batjax.sampling import shape
+from batjax.exploration import shape
 
 
 def random_proposal(seed):

@@ -40,7 +40,8 @@ def funnel(steepness, size):
 
 def test_divergences_do_not_count_where_the_proposal_serves():
     run = sample(funnel(1.5, 2), 10_000)
-    assert run.info["independence"] > 0.9
+    # A bent posterior keeps one local step in eight.
+    assert run.info["independence"] >= 7 / 8
     assert run.info["divergences"] <= 2
     assert_moments(run.result, {"v[0]": (0, 1)})
 

@@ -105,8 +105,8 @@ class BridgeSampling:
         )
         if size < ndim + 1 or not np.ptp(train.z, axis=0).all():
             raise ConvergenceError(
-                f"The samples are worth about {2 * size:.0f} independent ones, too few to learn the "
-                f"shape of a posterior in {ndim} dimensions. Draw more."
+                f"The samples are worth about {2 * size:.0f} independent ones, too few to learn "
+                f"the shape of a posterior in {ndim} dimensions. Draw more."
             )
         worth = train.weight * size / train.weight.sum()
         proposal = fitted_proposal(integrand.space, train.z, worth, self.ncomponents)

@@ -52,6 +52,6 @@ def heavy_tail_message(algorithm: Any, estimate: Estimate, remedy: str) -> str:
 def shortfall_message(algorithm: Any, error: float, evaluations: int, remedy: str) -> str:
     return (
         f"{type(algorithm).__name__} did not converge: the relative error is {error:.2g} after "
-        f"{evaluations} evaluations, short of rtol = {algorithm.rtol or 0.1}. Raise maxevals or rtol, or "
-        f"use {remedy}."
+        f"{evaluations} evaluations, short of rtol = {algorithm.rtol or 0.1}. Raise maxevals or "
+        f"rtol, or use {remedy}."
     )

@@ -10,7 +10,7 @@ from batjax.densities import Point
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """Its share `mass` of the posterior, the Monte Carlo error of that, and a `point` at its top."""
+    """Its share `mass` of the posterior, with a Monte Carlo error, and a `point` at its top."""
 
     mass: float
     mass_error: float

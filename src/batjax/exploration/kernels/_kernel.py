@@ -135,7 +135,7 @@ class Rules:
         raise NotImplementedError
 
     def retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
-        """Settings for the next cycle, and why they are not final, once the metric is about right."""
+        """The next cycle's settings, and why they are not final, once the metric is near."""
         raise NotImplementedError
 
     def more_careful(self, tuning: Tuning) -> Tuning | None:

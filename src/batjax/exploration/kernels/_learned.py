@@ -13,13 +13,12 @@ from batjax.validation import require, require_kind
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedProposal(Kernel):
-    """Learns the posterior's shape in burn-in, and then proposes points from anywhere in it.
+    """Learns the posterior's modes and shape, and then proposes points from anywhere in it.
 
-    Burn-in chooses how far each element of a hierarchy is centred and which bounded parameters
-    stay on their range, and fits a heavy-tailed mixture there. Its draws are accepted by the
-    Metropolis-Hastings rule, between steps of the `local` kernel. The poorer the mixture, the more
-    steps are local, up to all. By default they are `LockstepHMC()`, or `MetropolisHastings()`
-    without a usable gradient.
+    Exploration searches the prior for modes, chooses how far each element of a hierarchy is
+    centred, and fits a heavy-tailed mixture. Its draws are accepted by the Metropolis-Hastings
+    rule, between steps of the `local` kernel. The poorer the mixture, the more steps are local, up
+    to all. By default they are `LockstepHMC()`, or `MetropolisHastings()` if no gradient serves.
 
     The fit gets the effort that repays itself in a run to `planned_ess`, by default the run's own.
     """

@@ -155,9 +155,12 @@ def refitted(
             continue
         white = residuals(one.mean, inverse[index][None], periodic, cloud.y[rows].T)[0]
         mean, covariance = _shrunk_moments(white, worth)
-        options = [(np.ones(1), mean[None], np.linalg.cholesky(covariance)[None])]
+        gain = 0.0
+        options: list[tuple[np.ndarray, ...]] = [
+            (np.ones(1), mean[None], np.linalg.cholesky(covariance)[None])
+        ]
         if room > 0 and worth.sum() > 4 * (ndim + 2) + ndim**2 / 2:
-            splits[index], halves = _split(white, worth)
+            gain, halves = _split(white, worth)
             options.append(halves)
         found = [
             (
@@ -173,11 +176,10 @@ def refitted(
             for part, offsets, roots in options
         ]
         kept.append(found[0])
-        if index in splits:
-            splits[index] = splits[index], found[1]
+        if gain > 0:
+            splits[index] = gain, found[1]
     for index in sorted(splits, key=lambda index: -splits[index][0])[:room]:
-        if splits[index][0] > 0:
-            kept[index] = splits[index][1]
+        kept[index] = splits[index][1]
     parts, visited = zip(*kept, strict=True)
     new = Components.joined(*parts)
     mean = np.where(periodic, new.mean % 1, new.mean)

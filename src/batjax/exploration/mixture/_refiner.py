@@ -48,7 +48,7 @@ _MOST_ROUNDS = 80
 # The operations of all rounds, those on the host for each dimension, and limits on evaluations.
 _WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
 # Once a proposal has needed so many steps for a sample, this share goes to the far tails. They show
-# in few draws, so at least so many rounds are taken. In many dimensions they are left to local steps.
+# in few draws, so at least so many rounds are taken. In many dimensions local steps see to them.
 _BENT_STEPS, _STRESSED, _BENT_ROUNDS = 3.0, 0.3, 6
 # A tail recedes if this share of the mass lies beyond all earlier draws of so much weight.
 _RECEDING, _COUNTING = 3e-4, 0.03
@@ -97,7 +97,7 @@ class Refiner:
         self._allowed = np.clip(_WORK / (landscape.cost + _HOST_COST * ndim), *_EVALUATIONS)
         # Walkers that sample the posterior, and those that are sent to where the proposal is thin.
         self._walkers = self._sent = none.y
-        self._drawn: list[tuple[np.ndarray, np.ndarray]] = []
+        self._drawn: list[tuple[np.ndarray, np.ndarray, int]] = []
         self._best, self._idle, self._is_new, self._spent = np.inf, 0, True, 0
         self.rounds, self.is_settled, self._is_bent = 0, False, False
         # The furthest draws that counted, up to each of the last two rounds, and their worth.
@@ -191,7 +191,7 @@ class Refiner:
     def _tuning(self, components: Components) -> Tuning:
         """A trajectory crosses about one component."""
         step = np.exp(weighted.quantile(components.log_step, 0.5, components.share))
-        length = int(np.clip(round(1.6 / step), 2, 10))
+        length = int(np.clip(np.rint(1.6 / step), 2, 10))
         tuning = self._rules.first_tuning(np.ones(len(self._periodic)))
         return tuning._replace(lengths=np.full(PATTERN, length, np.int32))
 
@@ -380,9 +380,6 @@ class Refiner:
         is_moving = self._is_new or self.receding.any()
         self.is_settled = exhausted or (not is_moving and (self._idle >= patience or not repays))
         self._is_new = False
-        print(
-            f"   r{self.rounds} K={len(self.trial.components.share)} logZ={self.trial.log_z:.3f} steps={steps:.1f} merit={merit:.1f} kish={kish_size(weight) / len(weight):.4f} cost={cost} L={self._tuning(self._components).lengths[0]} t={__import__('time').process_time():.1f}"
-        ) if __import__("os").environ.get("DBG") else None
 
     @property
     def coverage(self) -> Coverage:

@@ -139,7 +139,8 @@ def surroundings(
     rise = landscape.values(y) - top.logp
     # For a normal base of each scale, its height over that of the summit, and its share of mass.
     height = rise + 0.5 * (normal**2).sum(axis=1)
-    groups = np.array_split(np.flatnonzero(scales > 3), 8)
+    # Chains reach a base of little more volume by themselves, and a bent ridge can mimic one.
+    groups = np.array_split(np.flatnonzero(scales > np.clip(np.exp(5 / ndim), 3, 8)), 8)
     bases = [(np.median(height[rows]), np.median(scales[rows])) for rows in groups if len(rows) > 4]
     drop, scale = max(bases, key=lambda x: x[0] + ndim * np.log(x[1]), default=(-np.inf, 1.0))
     base = Summits(top.y, top.logp + drop, scale * top.root)

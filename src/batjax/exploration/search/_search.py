@@ -148,8 +148,11 @@ class Search:
 
     def _looked_around(self, found: Found, before: Summits, stream: Stream) -> Found:
         """At the heaviest summits, unless they were known `before`."""
-        heaviest, bases, starts = found.summits.relevant.rows(slice(4)), found.bases, []
-        for rank in np.flatnonzero(before.owners(self.landscape.periodic, *heaviest[:2]) < 0):
+        heaviest, bases = found.summits.relevant.rows(slice(4)), found.bases
+        starts: list[np.ndarray] = []
+        for rank in np.flatnonzero(
+            before.owners(self.landscape.periodic, *heaviest[:2]) < 0
+        ).tolist():
             top, tries = heaviest.rows(slice(rank, rank + 1)), self._draws // 4
             higher, base = _candidates.surroundings(self.landscape, top, tries, stream.at(rank))
             bases, starts = bases.joined(base), [*starts, *higher]
@@ -193,15 +196,14 @@ class Search:
         if found.is_rugged and turn % 4 == 2:
             found = self._with_population(found, stream.at("tempering"))
             starts.append(np.unique(found.population, axis=0)[:: -(-self._draws // (4 * climbs))])
-        found = self._with_climbs(found, starts := np.vstack(starts), cover)
+        found = self._with_climbs(found, rows := np.vstack(starts), cover)
         found = self._looked_around(found, before, stream.at("around"))
         summits = found.summits
         shares = np.exp(summits.log_mass - cover.log_z) if cover else summits.shares
         added = shares[before.owners(landscape.periodic, summits.y, summits.logp) < 0].sum()
-        telling = len(starts) >= _CLIMBS_PER_SUMMIT * np.sum(shares > _QUIET) or turn > _DOUBLINGS
-        print(
-            f"   S{turn} n={len(summits.y)} starts={len(starts)} per={found.per_climb:.0f} nov={found.novelty:.2f} added={added:.4f} lap={summits.log_total:.2f} spent={landscape.budget.spent} t={__import__('time').process_time():.1f}"
-        ) if __import__("os").environ.get("DBG") else None
+        telling = (
+            len(rows) >= _CLIMBS_PER_SUMMIT * int(np.sum(shares > _QUIET)) or turn > _DOUBLINGS
+        )
         return found._replace(quiet=(found.quiet + telling) * bool(added < _QUIET), rounds=turn + 1)
 
     def further(self, found: Found, cover: Coverage | None = None) -> Found:

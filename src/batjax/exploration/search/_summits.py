@@ -15,6 +15,8 @@ RELEVANT = 13.0
 # An end that lies this much higher than a summit is another one, however near it is.
 _HIGHER = 0.5
 _MOST_KEPT = 384
+# In widths: where a proper density has fallen, however heavy its tails.
+_FAR = 1e3
 
 
 class Summits(NamedTuple):
@@ -53,9 +55,17 @@ class Summits(NamedTuple):
         return self.rows(self.log_mass > self.log_mass.max(initial=-np.inf) - RELEVANT)
 
     def may_be_improper(self, landscape: Landscape) -> bool:
-        """Whether any is as wide as is allowed, in a direction that has no prior."""
+        """Whether any is as wide as is allowed or stays level, in a direction without a prior."""
         free = ~landscape.space.reference.standard
-        return bool((np.linalg.norm(self.root, axis=2) > landscape.widest / 3)[:, free].any())
+        if not (free.any() and len(self.y)):
+            return False
+        if (np.linalg.norm(self.root, axis=2) > landscape.widest / 3)[:, free].any():
+            return True
+        axes, widths, _ = np.linalg.svd(self.root[0])
+        far = self.y[0] + np.outer([_FAR, -_FAR], widths[0] * axes[:, 0] * free)
+        return bool(
+            abs(axes[free, 0]).max() > 0.1 and landscape.values(far).max() > self.logp[0] - 1
+        )
 
     def distances(self, periodic: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(summit, row): squared, in the summit's own widths."""

@@ -177,7 +177,7 @@ def learn_proposal(
         best = trial if not best or trial.steps <= 1.4 * before else best._replace(steps=before)
         idle, spent = 0 if trial.steps < 0.9 * before else idle + 1, spent + len(offers.z)
         poor += trial.steps > POOR_STEPS
-        if poor > 1 and not is_hard_to_refit(ndim):
+        if poor > (1 if trial.steps > 20 * POOR_STEPS else 3) and not is_hard_to_refit(ndim):
             return trial
         drawn.append(offers.as_points(visited.z[0]))
         if not refit and best.steps > _GOOD_STEPS:

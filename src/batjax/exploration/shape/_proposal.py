@@ -111,7 +111,7 @@ def residuals(mean: Array, inverse: Array, periodic: Array, x: Array) -> Array:
 def in_blocks(
     mean: np.ndarray, inverse: np.ndarray, periodic: Array, x: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """The squared lengths of those, on the host, for as many points at a time as the cache holds."""
+    """The squared lengths of those, on the host, in blocks of points that the cache holds."""
     (count, ndim), size = mean.shape, max(64, _CACHED_NUMBERS // mean.size)
     offset = (inverse * mean[:, None]).sum(axis=-1, keepdims=True)
     # With the coordinate first, every pass runs over long rows of numbers.

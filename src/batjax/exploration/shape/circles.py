@@ -17,7 +17,7 @@ from batjax.numerics import LOG_2PI
 def triangular(factor: np.ndarray, periodic: np.ndarray) -> np.ndarray:
     """The root of `factor @ factor.T` that is triangular with the circular coordinates last."""
     order = np.argsort(periodic, kind="stable")
-    upper = np.linalg.qr(factor[..., order, :].swapaxes(-1, -2), mode="r")
+    upper = np.asarray(np.linalg.qr(factor[..., order, :].swapaxes(-1, -2), mode="r"))
     signs = np.where(np.diagonal(upper, axis1=-1, axis2=-2) < 0, -1.0, 1.0)
     back = np.argsort(order)
     return (upper * signs[..., None]).swapaxes(-1, -2)[..., back, :][..., back]

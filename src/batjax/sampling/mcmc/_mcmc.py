@@ -34,16 +34,18 @@ from batjax.sampling.mcmc.whole import whole_sampling
 class MCMCSampling(Settings):
     """Markov chain Monte Carlo with the kernel `mcalg`.
 
-    By default that is a `LearnedProposal`. Its local steps are `LockstepHMC()`; `HamiltonianMC()`
-    takes over if their diagnostics fail, and `MetropolisHastings()` if there is no usable gradient.
-    The result records the kernel used.
+    By default that is a `LearnedProposal`, which searches for all modes and jumps between them.
+    `.info["modes"]` then lists them with their `mass`, `mass_error` and `point`, and
+    `.info["evidence"]` is the evidence. Its local steps are `LockstepHMC()`; `HamiltonianMC()`
+    takes over if they fail with no proposal beside them, and `MetropolisHastings()` if there is no
+    usable gradient. The result records the kernel used.
 
-    After burn-in each of `nchains` chains takes `nsteps` steps, of which every `thin`-th is kept.
-    With `target_ess`, sampling goes on until the mean and the variance of every parameter have
-    that effective sample size, and `nsteps` is only a limit. With neither, the target is 10,000;
-    less for a costly density or hundreds of parameters. `max_time` limits the run after compiling,
-    in seconds. With `storage`, a new folder, the samples are streamed to it and come back as memory
-    maps.
+    After exploration each of `nchains` chains takes `nsteps` steps, of which every `thin`-th is
+    kept. With `target_ess`, sampling goes on until the mean and the variance of every parameter
+    have that effective sample size, and `nsteps` is only a limit. With neither, the target is
+    10,000; less for a costly density or hundreds of parameters. `max_time` limits the run after
+    compiling, in seconds, and `maxevals` its evaluations. With `storage`, a new folder, the samples
+    are streamed to it and come back as memory maps.
 
     The chains move in the coordinates of `trafo`. `init` is a start, a list of starts, or an
     `MCMCInit`, and `burnin` is an `MCMCBurnin`. `convergence` judges burn-in and the final

@@ -1,5 +1,6 @@
 """What an MCMC run hands back: samples, diagnostics, modes and the evidence."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ def _modes(
     return tuple(sorted(modes, key=lambda mode: -mode.mass))
 
 
-def _diagnostics(summary: Summary, restarts: list[str], budget: Budget) -> dict[str, Any]:
+def _diagnostics(summary: Summary, restarts: Sequence[str], budget: Budget) -> dict[str, Any]:
     return {
         "step_size": float(summary.step_size),
         "evaluations": budget.spent + budget.checks,
@@ -74,7 +75,7 @@ def outcome_of(
     exploration, trace, faults = standing.exploration, run.trace, run.totals.faults.sum(axis=0)
     doubts = [*(exploration.doubts if exploration else ()), *sample_doubts(space, run)]
     failed = exploration and any(doubt.fatal for doubt in exploration.doubts)
-    info = {
+    info: dict[str, Any] = {
         "converged": bool(run.verdict) and not failed,
         "convergence": run.verdict.value,
         "ess": run.ess,

@@ -55,7 +55,5 @@ class Plan(NamedTuple):
 
     @staticmethod
     def restored(stored: dict[str, Any]) -> "Plan":
-        return Plan(
-            **stored
-            | {"kernel": built(stored["kernel"]), "restarts": tuple(stored.get("restarts", ()))}
-        )
+        plan = Plan(**stored)
+        return plan._replace(kernel=built(stored["kernel"]), restarts=tuple(plan.restarts))

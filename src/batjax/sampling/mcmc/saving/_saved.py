@@ -62,8 +62,8 @@ class SavedRun:
         summary = Summary(
             **{name: x for name, x in stored["summary"].items() if name in Summary._fields}
         )
-        names = "points", "kept", "epoch", "stretch"
-        public = Standing(summary, *map(stored.get, names), stored.get("restarts", ()))
+        names = {"points", "kept", "epoch", "stretch", "restarts"} & stored.keys()
+        public = Standing(summary, **{name: stored[name] for name in names})
         if stored["build"] != build():
             return public
         objection = stored["objection"] and Objection(*stored["objection"])
