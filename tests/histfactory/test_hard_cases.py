@@ -171,3 +171,12 @@ def test_a_limit_that_rests_on_the_bound_of_the_signal_or_on_few_events():
     assert weak.cls_limit().observed > 10
     with pytest.warns(bat.BATWarning, match="only about 0.5 background events"):
         read_workspace(one_channel([1], [([0.5], [])], [0])).cls_limit()
+
+
+@pytest.mark.slow
+def test_compiled_fits_of_a_batch_are_checked_too():
+    bounds = [{"name": "mu", "bounds": [[-0.5, 10]]}]
+    workspace = read_workspace(one_channel([2, 3], [([20, 0.6], [])], [19, 0], bounds))
+    toys = [workspace.data | {"observed": np.array([19.0, n])} for n in [4] * 33 + [0, 5]]
+    with pytest.warns(bat.BATWarning, match="1 of 35 fits came with warnings: 33.*is negative"):
+        bat.bat_batch(bat.bat_findmode, workspace.posterior(), toys, seed=1)

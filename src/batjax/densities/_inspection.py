@@ -18,14 +18,14 @@ class Inspection:
 
     def __init__(self, density: AbstractDensity) -> None:
         model = Model(density)
-        reference, self._free = model.reference, model.reference.free_layout
+        reference, self.free = model.reference, model.reference.free_layout
 
         def log_likelihood(data: list[Any], x: jax.Array) -> tuple[jax.Array, list[Any]]:
             # Completing a point calls the functions in a hierarchical prior.
-            v = reference.complete(self._free.unflatten(x))
+            v = reference.complete(self.free.unflatten(x))
             return model.log_likelihood(data, v), reference.layout.unpack(v)
 
-        self._checks = Checks(log_likelihood, model.data, self._free.size)
+        self._checks = Checks(log_likelihood, model.data, self.free.size)
 
     def __bool__(self) -> bool:
         return bool(self._checks)
@@ -39,9 +39,14 @@ class Inspection:
                 "quantity a parameter, with its distribution as the prior."
             )
 
+    def suspects(self, datasets: list[np.ndarray], points: list[Point]) -> np.ndarray:
+        """Which of many fits may have `doubts`. Their data's arrays are stacked in `datasets`."""
+        rows = np.array([np.atleast_2d(self.free.flatten(v)) for v in points])
+        return self._checks.tripped(datasets, rows)
+
     def doubts(self, density: AbstractDensity, v: Point) -> list[Doubt]:
         """At a point, or at a point of arrays. `density` may have another data set."""
-        rows = np.atleast_2d(self._free.flatten(v))
+        rows = np.atleast_2d(self.free.flatten(v))
         return self._checks.doubts(Model(density).data, rows)
 
 

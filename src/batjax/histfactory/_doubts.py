@@ -72,16 +72,24 @@ class Rules:
             "sample with a positive yield."
         )
 
+    @property
+    def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those that count: a factor ends at 0 by nature."""
+        own = self.parameters.elements
+        natural = (own.lower >= 0) & (own.lower <= _ZERO)
+        return np.where(self.bounded & ~natural, own.lower, -np.inf), np.where(
+            self.bounded, own.upper, np.inf
+        )
+
     def _at_bound(self, seen: Readings) -> Doubt | None:
-        own, theta = self.parameters.elements, np.array(list(map(seen.details, range(seen.count))))
+        theta = np.array(list(map(seen.details, range(seen.count))))
         centre, reach = theta.mean(axis=0), 2 * theta.std(axis=0)
         reach += 1e-7 * np.maximum(abs(centre), 1e-2)
-        # A factor ends at 0 by nature.
-        natural = (own.lower >= 0) & (own.lower <= _ZERO)
-        low, high = (centre - own.lower <= reach) & ~natural, own.upper - centre <= reach
-        if not len(at := np.flatnonzero(self.bounded & (low | high))):
+        lower, upper = self._bounds
+        low, high = centre - lower <= reach, upper - centre <= reach
+        if not len(at := np.flatnonzero(low | high)):
             return None
-        labels, bound = self.parameters.layout.labels, np.where(high, own.upper, own.lower)
+        labels, bound = self.parameters.layout.labels, np.where(high, upper, lower)
         kind = "the parameter of interest" if self.is_poi[at].all() else "a nuisance parameter"
         return Doubt(
             f"The result rests on the bound of {kind}: "
@@ -94,7 +102,10 @@ class Rules:
         checks = [(self._negative, (expected < _NEGATIVE).any(), expected)]
         if self.dropped.any():
             checks.append((self._dropped, self._is_uncertain(expected).any(), expected))
-        return [*checks, (self._at_bound, np.True_, theta)]
+        own, (lower, upper) = self.parameters.elements, self._bounds
+        margin = 0.1 * np.minimum(own.upper - own.lower, 1e30)
+        is_near = (theta <= lower + margin) | (theta >= upper - margin)
+        return [*checks, (self._at_bound, is_near.any(), theta)]
 
     def check(self, theta: Any, expected: Any) -> None:
         """Under a trace: leave the checks to the verb."""

@@ -6,7 +6,7 @@ compilation drops. A verb later finds the marks, and computes their inputs at it
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from batjax.staging._unstable import apply_equation, nested_jit, open_jaxpr
 
 # A fault in a smaller share of the posterior moves no quantile that is commonly quoted.
 _NOTABLE_SHARE = 0.01
+SCREENED_AT_ONCE = 32
 
 
 class Doubt(NamedTuple):
@@ -136,6 +137,7 @@ class Checks:
         self._function, self._example = function, (data, np.zeros(size, float_dtype()))
         self._jaxpr = self._trace()
         self._marks = _marks(self._jaxpr)
+        self._screens: dict[tuple[int, ...], Staged] = {}
 
     def __bool__(self) -> bool:
         return bool(self._marks)
@@ -150,22 +152,36 @@ class Checks:
         # The first call may differ by filling a cache.
         return _same(self._jaxpr, second := self._trace()) or _same(second, self._trace())
 
-    def _staged(self, part: slice) -> Staged:
-        def inputs(data: list[Any], x: jax.Array) -> list[list[Any]]:
-            seen: list[list[Any]] = []
-            _replay(self._jaxpr, [*data, x], seen)
-            return [[jnp.asarray(value) for value in values[part]] for values in seen]
-
-        return stage(inputs, *self._example)
+    def _inputs(self, part: slice, data: Sequence[Any], x: jax.Array) -> list[list[Any]]:
+        seen: list[list[Any]] = []
+        _replay(self._jaxpr, [*data, x], seen)
+        return [[jnp.asarray(value) for value in values[part]] for values in seen]
 
     # The details may take long to compile, and are seldom needed.
     @cached_property
     def _flags(self) -> Staged:
-        return self._staged(slice(1))
+        return stage(partial(self._inputs, slice(1)), *self._example)
 
     @cached_property
     def _details(self) -> Staged:
-        return self._staged(slice(1, None))
+        return stage(partial(self._inputs, slice(1, None)), *self._example)
+
+    def tripped(self, datasets: Sequence[np.ndarray], rows: np.ndarray) -> np.ndarray:
+        """For many fits along a first axis, whether any check trips at any of their `rows`.
+
+        `datasets` take the place of the first arrays of the example's data.
+        """
+
+        def any_flag(shared: list[Any], rows: jax.Array, *own: jax.Array) -> jax.Array:
+            flags = jax.vmap(partial(self._inputs, slice(1), [*own, *shared]))(rows)
+            return jnp.stack([flag.any() for (flag,) in flags]).any()
+
+        arrays = [rows.astype(float_dtype()), *datasets]
+        if rows.shape[1:] not in self._screens:
+            shared = self._example[0][len(datasets) :]
+            self._screens[rows.shape[1:]] = stage(any_flag, shared, *(x[0] for x in arrays))
+        screen = self._screens[rows.shape[1:]]
+        return screen.map(*arrays, width=min(screen.batch_width, SCREENED_AT_ONCE), hasty=True)
 
     def doubts(self, data: list[Any], rows: np.ndarray) -> list[Doubt]:
         """For points of equal weight as `rows`, and data of the example's shapes."""

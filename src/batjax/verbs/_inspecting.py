@@ -10,6 +10,7 @@ import numpy as np
 from batjax.densities import (
     AbstractDensity,
     Inspection,
+    Layout,
     Levels,
     Model,
     NamedTupleDist,
@@ -67,8 +68,8 @@ def with_prior_facts(outcome: Result, density: Any) -> tuple[Result, list[str]]:
     return replace(outcome, result=with_origin(samples, origin)), seam_doubts(table, derived)
 
 
-def _draws(samples: DensitySampleVector, density: AbstractDensity) -> Point | None:
-    table, free = SampleTable.of(samples), Model(density).reference.free_layout
+def _draws(samples: DensitySampleVector, free: Layout) -> Point | None:
+    table = SampleTable.of(samples)
     if not table.entries.keys() >= set(free.names):
         return None
     # Golden-ratio offsets keep the rows from falling into step with interleaved chains.
@@ -87,15 +88,13 @@ def _mode(density: AbstractDensity) -> Point | None:
     return None
 
 
-def _points(verb: str, outcome: Result, target: Target) -> Point | None:
-    """Where the result lies. An evidence that came without samples rests on the mode."""
+def points_of(inspection: Inspection, verb: str, outcome: Result) -> Point | None:
+    """Where the result lies, if it tells."""
     value = outcome.result
     if verb == "bat_findmode":
         return value if isinstance(value, Mapping | np.ndarray | np.generic) else None
-    for samples in (value, outcome.samples, Given.of(target).samples):
-        if isinstance(samples, DensitySampleVector):
-            return _draws(samples, target.density)
-    return None if value is None else _mode(target.density)
+    samples = value if isinstance(value, DensitySampleVector) else outcome.samples
+    return None if samples is None else _draws(samples, inspection.free)
 
 
 class Findings:
@@ -105,8 +104,15 @@ class Findings:
         self, inspection: Inspection | None, verb: str, outcome: Result, target: Target
     ) -> None:
         self._target, self.doubts = target, list[Doubt]()
-        self._points = _points(verb, outcome, target) if inspection else None
-        if inspection and self._points is not None:
+        if inspection is None:
+            return
+        if outcome.samples is None:
+            outcome = replace(outcome, samples=Given.of(target).samples)
+        self._points = points_of(inspection, verb, outcome)
+        if self._points is None and verb == "bat_integrate":
+            # An evidence that came without samples rests on the mode.
+            self._points = _mode(target.density)
+        if self._points is not None:
             self.doubts = inspection.doubts(target.density, self._points)
 
     @property

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,9 @@ from batjax.errors import BATError, ConvergenceError
 from batjax.execution import Context, InTurn, Run, single_threaded_blas
 from batjax.numerics import Stream
 from batjax.samples import Result, Target
-from batjax.staging import device_count
+from batjax.staging import SCREENED_AT_ONCE, device_count
 from batjax.verbs._defaults import default_in_batch
-from batjax.verbs._inspecting import Findings
+from batjax.verbs._inspecting import Findings, points_of
 from batjax.verbs._run import method_for, record, stamped
 from batjax.verbs.batch._data import Fit
 from batjax.verbs.batch._plan import Plan, numeric_leaves
@@ -54,6 +55,23 @@ def _model_doubts(plan: Plan, fit: Fit, outcome: Result) -> tuple[str, ...]:
     if (inspection := plan.inspection(fit)) is None:
         return ()
     return Findings(inspection, plan.verb, outcome, Target(plan.density(fit))).messages
+
+
+def _with_doubts(
+    plan: Plan,
+    fits: Sequence[Fit],
+    data: list[np.ndarray],
+    outcomes: Iterator[tuple[int, Result | None]],
+) -> Iterator[tuple[int, Result | None, tuple[str, ...]]]:
+    """The model's checks on compiled fits, of which one call clears most of a group."""
+    inspection = plan.inspection(fits[0])
+    while group := dict(islice(outcomes, SCREENED_AT_ONCE if inspection else 1)):
+        doubts = {}
+        if inspection and (done := {row: x for row, x in group.items() if x is not None}):
+            rows, points = list(done), [points_of(inspection, plan.verb, x) for x in done.values()]
+            for row in np.compress(inspection.suspects([x[rows] for x in data], points), rows):
+                doubts[row] = _model_doubts(plan, fits[row], done[row])
+        yield from ((row, outcome, doubts.get(row, ())) for row, outcome in group.items())
 
 
 def _ordinary_fit(plan: Plan, fit: Fit) -> Result:
@@ -100,13 +118,13 @@ def _each_result(plan: Plan, task: Task) -> Iterator[tuple[int, Result]]:
             continue
         seeds = plan.seeds_of(fits)
         data = [np.array(column) for column in zip(*map(numeric_leaves, fits), strict=True)]
-        for row, outcome in chunks.run(data, Stream.words_from_seeds(seeds)):
+        outcomes = chunks.run(data, Stream.words_from_seeds(seeds))
+        for row, outcome, doubts in _with_doubts(plan, fits, data, outcomes):
             _stop_if_abandoned(plan)
             if outcome is None:
                 ordinary.append(places[row])
             else:
                 marks = {"failed": False, "batch_seed": plan.seed}
-                doubts = _model_doubts(plan, fits[row], outcome)
                 yield places[row], stamped(outcome, plan.preferred, seeds[row], doubts, **marks)
     ndevices = device_count()
     for place in sorted(ordinary):
