@@ -313,6 +313,7 @@ def test_a_convolution_notices_a_second_narrow_peak():
         dist.Convolved(dist.Normalized(shape, 0, 10), dist.Normal(0, 0.5), 0, 10, panels=64)
 
 
+@pytest.mark.slow
 def test_a_fit_says_when_it_has_clipped_a_function():
     x = np.linspace(0.5, 1, 20)
     posterior = bat.PosteriorDensity(

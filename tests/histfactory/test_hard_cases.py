@@ -19,7 +19,9 @@ def test_a_one_sided_systematic_is_no_saddle_to_rest_on():
     assert workspace.cls_limit().observed == pytest.approx(3.57, abs=0.005)
 
 
-@pytest.mark.parametrize("search", [bat.Newton, bat.NelderMead, bat.LBFGS])
+@pytest.mark.parametrize(
+    "search", [bat.Newton, bat.NelderMead, pytest.param(bat.LBFGS, marks=pytest.mark.slow)]
+)
 def test_every_optimiser_leaves_a_saddle(search):
     shape = histosys("shape", [85, 45], [85, 45])
     workspace = read_workspace(one_channel([10, 2], [([100, 50], [shape])], [100, 50]))
