@@ -19,7 +19,9 @@ def test_a_one_sided_systematic_is_no_saddle_to_rest_on():
     assert workspace.cls_limit().observed == pytest.approx(3.57, abs=0.005)
 
 
-@pytest.mark.parametrize("search", [bat.Newton, bat.NelderMead, bat.LBFGS])
+@pytest.mark.parametrize(
+    "search", [bat.Newton, bat.NelderMead, pytest.param(bat.LBFGS, marks=pytest.mark.slow)]
+)
 def test_every_optimiser_leaves_a_saddle(search):
     shape = histosys("shape", [85, 45], [85, 45])
     workspace = read_workspace(one_channel([10, 2], [([100, 50], [shape])], [100, 50]))
@@ -171,3 +173,12 @@ def test_a_limit_that_rests_on_the_bound_of_the_signal_or_on_few_events():
     assert weak.cls_limit().observed > 10
     with pytest.warns(bat.BATWarning, match="only about 0.5 background events"):
         read_workspace(one_channel([1], [([0.5], [])], [0])).cls_limit()
+
+
+@pytest.mark.slow
+def test_compiled_fits_of_a_batch_are_checked_too():
+    bounds = [{"name": "mu", "bounds": [[-0.5, 10]]}]
+    workspace = read_workspace(one_channel([2, 3], [([20, 0.6], [])], [19, 0], bounds))
+    toys = [workspace.data | {"observed": np.array([19.0, n])} for n in [4] * 33 + [0, 5]]
+    with pytest.warns(bat.BATWarning, match="1 of 35 fits came with warnings: 33.*is negative"):
+        bat.bat_batch(bat.bat_findmode, workspace.posterior(), toys, seed=1)
