@@ -91,7 +91,9 @@ class Summits(NamedTuple):
 
 def _unlike(landscape: Landscape, ends: Ends, most: int) -> np.ndarray:
     """The highest ends, without those that a higher one seems to share its summit with."""
-    left, chosen = np.argsort(-ends.logp, kind="stable"), list[int]()
+    # Among ends on one summit, rounding errors must not be what chooses.
+    depth = np.round(ends.logp.max(initial=-np.inf) - ends.logp, 3)
+    left, chosen = np.argsort(depth, kind="stable"), list[int]()
     while len(left) and len(chosen) < most:
         chosen.append(first := left[0])
         offset = landscape.difference(ends.y[left], ends.y[first]) / landscape.unit
