@@ -232,6 +232,7 @@ def test_bounds_that_move_a_simplex_and_an_angle():
     assert_allclose(best["w"], [0.75, 0, 0.25], atol=1e-5)
     assert np.sin((best["phi"] + 0.01) / 2) == pytest.approx(0, abs=1e-6)
     assert found.info["at_bound"] == ("y", "w[1]")
+    assert best["w"][1] == 0
     assert np.isnan(std["w"][1])
     assert_allclose(std["w"][[0, 2]], (0.75 * 0.25 / 40) ** 0.5, rtol=1e-4)
     assert_allclose([std["x"], std["twice"], std["phi"]], [0.5**0.5, 2**0.5, 0.1], rtol=1e-4)

@@ -9,6 +9,7 @@ from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.optimization._chart import Chart
 from batjax.optimization.climbing import Peak
+from batjax.staging import float_dtype
 
 
 class Report:
@@ -19,10 +20,12 @@ class Report:
         self._varies = chart.box.lower < chart.box.upper
         # The name that each coordinate is reported under, and the numbers that it stands for.
         self._names: list[str] = []
+        self._tied: set[str] = set()
         self.stands_for = np.zeros((layout.size, chart.size), bool)
         for name, at in chart.layout.slices.items():
             labels = layout.labels[layout.slices[name]]
             alike = len(labels) == at.stop - at.start
+            self._tied |= set() if alike else {name}
             self._names += labels if alike else [name] * (at.stop - at.start)
             self.stands_for[layout.slices[name], at] = alike and np.eye(len(labels), dtype=bool)
         self.stands_for &= self._varies
@@ -33,6 +36,16 @@ class Report:
         held, at = np.zeros(len(errors), bool), self._layout.slices[name]
         held[at] = errors[at] <= 1e-5 * errors[at].max()
         return held
+
+    def rounded_to_bounds(self, entries: list[Any], info: dict[str, Any]) -> Point:
+        """The point, with 0 for a tied number that its transform leaves a rounding error above."""
+        if self._tied and info["at_bound"]:
+            tiny, std = 1e3 * np.finfo(float_dtype()).eps, self._layout.unpack(info["std"])
+            entries = [
+                np.where(np.isnan(error) & (abs(x) < tiny), 0, x) if name in self._tied else x
+                for name, x, error in zip(self._layout.names, entries, std, strict=True)
+            ]
+        return self._layout.pack(entries)
 
     def info(
         self, logd: float, distance: float, pinned: np.ndarray, cov: np.ndarray
@@ -72,4 +85,4 @@ def describe(chart: Chart, peak: Peak) -> tuple[Point, dict[str, Any]]:
         cov, distance = covariance(at.frame, jacobians[0], undefined), float(at.promise)
     info = {"converged": not peak.trouble} | report.info(peak.value, distance, at.pinned, cov)
     info["std"] = layout.unflatten(np.sqrt(np.diag(info["cov"])))
-    return layout.pack(column[0].copy() for column in layout.unpack(points)), info
+    return report.rounded_to_bounds([x[0].copy() for x in layout.unpack(points)], info), info

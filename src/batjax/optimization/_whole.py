@@ -77,7 +77,7 @@ class _Reader:
         info |= self._report.info(float(output.logd), float(output.distance), output.pinned, cov)
         info["std"] = pack(self._entries(np.sqrt(info["cov"].diagonal())))
         info["evaluations"] = int(output.evaluations)
-        best = pack(self._typed(output.numbers[0].copy()))
+        best = self._report.rounded_to_bounds(self._typed(output.numbers[0].copy()), info)
         return Result(best, self._repeating(output.numbers[1]), info=info)
 
 
