@@ -225,11 +225,10 @@ def test_a_frozen_evidence_resumes_with_nothing_added(line, name, algorithm, log
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_frozen_importance_run_keeps_its_samples_and_draws_afresh(line, version, tmp_path):
+def test_a_frozen_importance_run_draws_afresh_and_agrees(line, version, tmp_path):
     frozen = FIXTURE.with_name(f"format_{version}_importance.checkpoint")
     path = Path(shutil.copy(frozen, tmp_path))
     run = bat.bat_integrate(line(), IMPORTANCE, checkpoint=path, progress=False)
     assert run.seed == 1
-    assert_identical(run.samples, bat.bat_read(frozen))
     # The release's own estimate has about the same error.
     assert abs(run.result.log_value + 7.24766008645) < 4 * np.sqrt(2) * run.result.log_error

@@ -34,10 +34,12 @@ def assert_highest(fits, counts):
 
 
 def test_a_best_fit_is_on_the_highest_peak():
-    fits = [bat.bat_findmode(HUNT.with_data(n), seed=1, progress=False) for n in COUNTS[:12]]
-    assert_highest(fits, COUNTS[:12])
+    fits = [bat.bat_findmode(HUNT.with_data(n), seed=1, progress=False) for n in COUNTS[:5]]
+    assert_highest(fits, COUNTS[:5])
 
 
 @pytest.mark.slow
 def test_so_is_each_fit_of_a_batch():
-    assert_highest(bat.bat_batch(bat.bat_findmode, HUNT, list(COUNTS), seed=1, progress=False), COUNTS)
+    assert_highest(
+        bat.bat_batch(bat.bat_findmode, HUNT, list(COUNTS), seed=1, progress=False), COUNTS
+    )

@@ -52,8 +52,8 @@ def test_a_kill_during_exploration_loses_only_the_round_in_progress(tmp_path, mo
 
 def test_a_frozen_run_keeps_its_samples_and_goes_on_in_both_modes(tmp_path):
     frozen = Path(__file__).with_name("format_2_modes.checkpoint")
-    stored, path = bat.bat_read(frozen), shutil.copy(frozen, tmp_path)
-    assert len(stored) == 800
+    stored = sample(path=(path := shutil.copy(frozen, tmp_path))).result
+    assert stored.mean()["x"] == pytest.approx([-3.124914791728801, -2.1168220059838], rel=1e-12)
     run = sample(bat.MCMCSampling(nchains=4, nsteps=2000), path)
     kept = run.result[run.result.info["stepno"] < 200]
     assert_identical(*(bat.DensitySampleVector(s.v, s.logd) for s in (kept, stored)))

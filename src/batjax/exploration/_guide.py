@@ -144,7 +144,8 @@ class Guide:
         growth = Growth(
             tools, adjustment, found, confined=not is_searched(plain), most=most_components
         )
-        growth.refiner.add_points(y, repeats * 0.5 * weighted.kish_size(repeats) / size)
+        # The summits come first, since only they know the level of the density.
         growth.seed()
+        growth.refiner.add_points(y, repeats * 0.5 * weighted.kish_size(repeats) / size)
         exploration = growth.exploration(_STARTS, Summary()).frozen()
         return Guide(tools, Explored(exploration, PriorToGaussian(), has_gradient, True)), z

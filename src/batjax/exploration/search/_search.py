@@ -21,7 +21,7 @@ MOST_DIMENSIONS = 64
 # some on the host too, for each dimension.
 _FIRST_WORK, _WORK, _HOST_COST = 2e7, 8e10, 1e3
 # The first look screens between so many draws. It finds a basin of three in that many, as a rule.
-_SCREENED = (256, 2048)
+_SCREENED, _MOST_SCREENED = (256, 2048), 100_000
 # The search may take this many evaluations whatever they cost, and never more than that.
 _EVALUATIONS = (20_000, 1_000_000)
 # The rounds double in size so many times, and hop at most so often.
@@ -171,7 +171,11 @@ class Search:
     def _first_look(self, found: Found) -> Found:
         stream, size = self.stream.at("first"), self.landscape.evaluations_per_slope**0.5
         climbs = int(max(4, self._draws / 128 / size))
-        found = self._with_climbs(found, self._screened(found, self._draws, climbs, stream))
+        # A wider look adds little time if the density is cheap, or another sampler has run long.
+        budget, cheap = self.landscape.budget, _FIRST_WORK / self.landscape.cost
+        wider = max(min(cheap, self.planned), budget.spent / 8)
+        draws = int(max(self._draws, min(wider, budget.left / 20, _MOST_SCREENED)))
+        found = self._with_climbs(found, self._screened(found, draws, climbs, stream))
         return self._looked_around(found, Summits.none(self.landscape.ndim), stream.at("around"))
 
     def first_look(self, found: Found) -> Found:

@@ -102,15 +102,16 @@ class Launcher:
 
     def _starts(self, init: MCMCInit, count: int, stream: Stream) -> Starts:
         space, target = self._space, self._engine.target
-        if init.points is not None:
-            starts = find_starts(init, space, target, count, stream, self._evaluate)
-            self._look_around(starts.position[0], jax.tree.leaves(starts.values)[0][0])
-            return starts
-        if not space.reference.standard.all():
+        if init.points is None and not space.reference.standard.all():
             example = space.from_standard_normal(np.zeros((1, space.ndim)))
             if np.isfinite(logp := self._values(example)[0]):
                 self._look_around(example[0], logp)
         starts = find_starts(init, space, target, count, stream, self._evaluate, self._units)
+        if init.points is not None:
+            self._look_around(starts.position[0], jax.tree.leaves(starts.values)[0][0])
+            # Outside code may have been given a start because it fails elsewhere.
+            if space.calls_host:
+                return starts
 
         def log_likelihood(z: np.ndarray, logp: np.ndarray) -> np.ndarray:
             return logp - log_standard_normal(z.astype(float))
