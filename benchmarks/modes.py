@@ -21,7 +21,8 @@ PLANETS = {"one planet": (1, 1), "one planet, set 4": (4, 1), "two planets": (1,
 # The seconds that each may take, and the error of its log Z.
 TARGETS = dict.fromkeys(landscapes.EXACT, (10, 0.02)) | dict.fromkeys(landscapes.LARGE, (40, 0.02))
 TARGETS |= dict.fromkeys(PLANETS, (20, 0.02)) | {"two planets": (60, 0.05), "merger": (90, 0.1)}
-BESIDE_NAUTILUS, FACTOR = ["two hills", "spike 5", "LogGamma 10", "bananas"], 20
+# With the half width of each one's box.
+BESIDE_NAUTILUS, FACTOR = {"two hills": 10, "spike 5": 8, "LogGamma 10": 5, "bananas": 30}, 20
 
 
 def problem(name, seed):
@@ -45,11 +46,16 @@ def run_nautilus(posterior, name, seed):
     import jax
     from nautilus import Sampler
 
-    box, ndim = posterior.prior["x"], posterior.varshape["x"][0]
-    rows = jax.jit(
-        jax.vmap(lambda u: posterior.log_likelihood({"x": box.quantile(u)}, posterior.data))
+    half = BESIDE_NAUTILUS[name]
+    ndim, likelihood = posterior.varshape["x"][0], posterior.log_likelihood
+    rows = jax.jit(jax.vmap(lambda x: likelihood({"x": x}, posterior.data)))
+    sampler = Sampler(
+        lambda u: half * (2 * u - 1),
+        lambda x: np.asarray(rows(x)),
+        ndim,
+        vectorized=True,
+        seed=seed,
     )
-    sampler = Sampler(lambda u: u, lambda u: np.asarray(rows(u)), ndim, vectorized=True, seed=seed)
     sampler.run()
     return sampler.log_z, sampler.n_eff**-0.5, sampler.n_like
 

@@ -96,8 +96,8 @@ def run(report, quick):
     report.text(
         f"Each of {len(seeds)} seeds draws its own rotations, centres and noise. A run is right if "
         f"every mass and log Z is within {LARGEST_PULL} errors, at an ESS of {ESS:,} and with "
-        f"log Z to {LARGEST_ERROR}. All runs but one in twenty must be right, silent and within their "
-        "evaluations, and none may be wrong in silence."
+        f"log Z to {LARGEST_ERROR}. All runs but one in twenty must be right, silent and "
+        "within their evaluations, and none may be wrong in silence."
     )
     pulls = "pulls: run's log Z", "bat_integrate's", "masses"
     counts = "right", "loud", "silent errors"

@@ -12,9 +12,9 @@ from scipy import stats
 import batjax as bat
 from batjax import distributions as dist
 from batjax.densities import Space
+from batjax.exploration import shape
 from batjax.exploration.kernels import jump
 from batjax.numerics import Stream
-from batjax.exploration import shape
 
 
 def random_proposal(seed):

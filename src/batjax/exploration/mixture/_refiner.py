@@ -11,23 +11,29 @@ from typing import NamedTuple
 import numpy as np
 
 from batjax.execution import Section
-from batjax.exploration.kernels import PATTERN, Note, State, Tuning
+from batjax.exploration.kernels import Tuning
 from batjax.exploration.mixture._components import Cloud, Components, grown, refitted
+from batjax.exploration.mixture._judging import (
+    THIN,
+    Reach,
+    coverage_of,
+    steps_per_sample,
+    without_strays,
+)
+from batjax.exploration.mixture._walkers import LocalSteps, after_jumps, chains_at
 from batjax.exploration.search import RELEVANT, Coverage, Landscape, Summits, local_normals
 from batjax.exploration.shape import (
     Adjustment,
     Mixing,
     Offers,
     Proposal,
-    circles,
-    emphasis,
     is_hard_to_refit,
     kish_size,
     log_density,
     spanned,
     tail_stress,
 )
-from batjax.exploration.stepping import Chains, Request, Walker, jump_records
+from batjax.exploration.stepping import Chains, Walker
 from batjax.numerics import Stream, weighted
 
 # The local steps of a walker in a round, and in the first one after new summits.
@@ -40,8 +46,6 @@ _WALKERS_PART, _EVEN_PART = 0.15, 0.08
 _MOST_COMPONENTS, _MOST_NUMBERS = 256, 2e5
 # The draws of so many rounds are fitted together, up to so many rows.
 _ROUNDS_KEPT, _MOST_ROWS = 3, 30_000
-# A chain rests for no longer than this, since local steps take it away.
-_LONGEST_STAY = 300.0
 # Rounds end when so many in a row have not gained a tenth, or one would cost more than it saves.
 _PATIENCE, _EXPECTED_GAIN, _IDEAL_STEPS = 4, 0.25, 1.5
 _MOST_ROUNDS = 80
@@ -50,16 +54,10 @@ _WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
 # Once a proposal has needed so many steps for a sample, this share goes to the far tails. They show
 # in few draws, so at least so many rounds are taken. In many dimensions local steps see to them.
 _BENT_STEPS, _STRESSED, _BENT_ROUNDS = 3.0, 0.3, 6
-# A tail recedes if this share of the mass lies beyond all earlier draws of so much weight.
-_RECEDING, _COUNTING = 3e-4, 0.03
 # A new component goes where the log-weight exceeds that of the mean by this.
 _PATCHED = 1.5
-# A component may be a stray if it has less than this share of the mass, and of its draws count.
-_STRAY = 0.03
 # The finest tail that is stressed would hold so many of the planned samples.
 _FINEST_TAIL = 0.2
-# The proposal is thin where a weight exceeds the mean by this factor.
-THIN = 50.0
 
 
 class Trial(NamedTuple):
@@ -86,9 +84,9 @@ class Refiner:
         stream: Stream,
         saved: Section,
     ) -> None:
-        self._landscape, self._walker, self._adjustment = landscape, walker, adjustment
+        self._landscape, self._local = landscape, LocalSteps(landscape, walker, adjustment)
         self._offer, self._ess, self._stream, self._saved = offer, planned_ess, stream, saved
-        self._rules, self._periodic, ndim = walker.engine.rules, landscape.periodic, landscape.ndim
+        self._periodic, ndim = landscape.periodic, landscape.ndim
         none = Summits.none(ndim)
         self._components = Components(none.logp, none.logp, none.y, none.root, none.logp)
         self._most = int(np.clip(_MOST_NUMBERS / ndim**2, 16, _MOST_COMPONENTS))
@@ -100,9 +98,7 @@ class Refiner:
         self._drawn: list[tuple[np.ndarray, np.ndarray, int]] = []
         self._best, self._idle, self._is_new, self._spent = np.inf, 0, True, 0
         self.rounds, self.is_settled, self._is_bent = 0, False, False
-        # The furthest draws that counted, up to each of the last two rounds, and their worth.
-        self._reach, self._seen = [np.full(2 * ndim, -np.inf)] * 2, 0.0
-        self.receding = np.zeros(ndim, bool)
+        self._reach, self.receding = Reach(ndim), np.zeros(ndim, bool)
         self.trial: Trial
 
     @property
@@ -141,7 +137,7 @@ class Refiner:
             grown(self._periodic, y, worth, min(self._most // 4, self.most_splits)),
             self._components,
         )
-        log_step = np.log(0.5 * self._rules.natural_step(len(self._periodic)))
+        log_step = self._local.log_step(0.5)
         log_mass = np.logaddexp.reduce(old.log_mass) - 1.5 if len(old.share) else 0.0
         new = new._replace(log_step=new.log_step + log_step, log_mass=log_mass + new.log_mass)
         self._components = self._shared(old.joined(new), np.zeros(1))
@@ -188,39 +184,6 @@ class Refiner:
         kept = np.sort(kept[np.maximum(mass, visited)[kept] > np.exp(-RELEVANT - 2)])
         return components._replace(share=share / share[kept].sum()).rows(kept)
 
-    def _tuning(self, components: Components) -> Tuning:
-        """A trajectory crosses about one component."""
-        step = np.exp(weighted.quantile(components.log_step, 0.5, components.share))
-        length = int(np.clip(np.rint(1.6 / step), 2, 10))
-        tuning = self._rules.first_tuning(np.ones(len(self._periodic)))
-        return tuning._replace(lengths=np.full(PATTERN, length, np.int32))
-
-    @property
-    def _substeps(self) -> int:
-        return 1 if self._rules.uses_gradient else 2 + len(self._periodic) // 2
-
-    def _local_cost(self, tuning: Tuning) -> int:
-        return int(tuning.lengths[0]) + 1 if self._rules.uses_gradient else self._substeps
-
-    def _walk(self, proposal: Proposal, z: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
-        """The walkers' positions and log-densities after each step, and the new step sizes."""
-        components, budget = self._components, self._landscape.budget
-        budget.spend(len(z))
-        chains, log_step = _chains_at(z, self._landscape.value(z)), components.log_step.copy()
-        keys, trail = self._stream.at(self.rounds, "walk").words_at(np.arange(len(z))), []
-        for step in range(steps):
-            tuning = self._tuning(components._replace(log_step=log_step))
-            budget.spend(len(z) * self._local_cost(tuning))
-            request = Request(chains, keys, tuning, self._adjustment, step, step + 1)
-            chains, records, chosen = self._walker.among_components(
-                request, proposal, log_step, self._substeps
-            )
-            surplus = records[..., Note.ACCEPTANCE].mean(axis=0) - tuning.target_acceptance
-            counts = np.bincount(chosen, minlength=len(log_step))
-            log_step += 1.2 * np.bincount(chosen, surplus, len(log_step)) / (counts + 3)
-            trail.append(chains.state[:2])
-        return *map(np.array, zip(*trail, strict=True)), np.minimum(log_step, 1.0)
-
     def _draws(self) -> int:
         """Enough for each component's numbers, but never many more than the walkers' steps."""
         count, ndim = len(self._components.share), len(self._periodic)
@@ -234,7 +197,9 @@ class Refiner:
         sent = self._stream.at(self.rounds, "sent").permutation(len(self._sent))[: self._nwalkers]
         components, z = self._components, np.vstack([self._walkers, self._sent[sent]])
         proposal = self._proposal(components)
-        walk = partial(self._walk, proposal, z, _FIRST_STEPS if self._is_new else _STEPS)
+        length = _FIRST_STEPS if self._is_new else _STEPS
+        stream = self._stream.at(self.rounds, "walk")
+        walk = partial(self._local.walk, components, proposal, z, length, stream)
         positions, logp, log_step = landscape.budget.round(self._saved, self.rounds, walk)
         offers = self._offer(proposal, self.rounds, self._draws())
         log_z = offers.log_z
@@ -243,18 +208,19 @@ class Refiner:
             len(z) if self._is_new else len(self._walkers)
         )
         rows = np.resize(rows[np.isfinite(logp[-1, rows])], self._nwalkers)
-        walkers, held = _after_jumps(
-            _chains_at(positions[-1, rows], logp[-1, rows]), proposal, offers
+        walkers, held = after_jumps(
+            chains_at(positions[-1, rows], logp[-1, rows]), proposal, offers
         )
         rows = np.flatnonzero(offers.log_weight > log_z - RELEVANT)
         weight = np.exp(offers.log_weight[rows] - log_z)
-        steps = _steps_per_sample(offers.z[rows], weight, np.exp(held - log_z))
+        steps = steps_per_sample(offers.z[rows], weight, np.exp(held - log_z))
         self.trial = Trial(components._replace(log_step=log_step), proposal, offers, log_z, steps)
         self._walkers, self._is_bent = (
             walkers.state.position,
             self._is_bent or (steps > _BENT_STEPS and not is_hard_to_refit(landscape.ndim)),
         )
-        self._note_reach(offers.z[rows], weight / len(offers.all_log_weights))
+        beyond = self._reach.extended_by(offers.z[rows], weight / len(offers.all_log_weights))
+        self.receding = beyond & ~self._periodic & self._is_bent
         stress = self._stress(offers.z[rows], weight)
         count = min(self._nwalkers // 2, np.sum(weight * stress > 3))
         thinnest = rows[np.argsort(-weight * stress, kind="stable")[:count]]
@@ -298,39 +264,15 @@ class Refiner:
         self._components = both._replace(share=both.share / both.share.sum())
         return float(log_weight.max())
 
-    def _without_strays(self, components: Components, offers: Offers, log_z: float) -> Components:
-        """A light component that lies across a bend wastes its draws, and takes points from those
-        that could follow it. Its centre is off the posterior, and few of its draws count."""
-        count, weight = len(components.share), np.exp(offers.log_weight - log_z)
-        draws, mass, squares = (
-            np.bincount(offers.component, x, count) for x in (None, weight, weight**2)
-        )
-        suspects = np.flatnonzero(
-            (mass**2 <= _STRAY * draws * squares) & (mass < _STRAY * mass.sum()) & (draws > 0)
-        )
-        key, centres = f"centres-{self.rounds}", components.mean[suspects]
-        heights = self._landscape.budget.round(
-            self._saved, key, partial(self._landscape.values, centres)
-        )
-        logp = offers.logp - circles.log_slopes(self._periodic, offers.z).sum(axis=1)
-        best = [np.nanmax(logp[offers.component == k], initial=-np.inf) for k in suspects]
-        return components.rows(
-            np.setdiff1d(np.arange(count), suspects[heights < np.array(best) - 5])
-        )
+    def _at_centres(self, y: np.ndarray) -> np.ndarray:
+        values = partial(self._landscape.values, y)
+        return self._landscape.budget.round(self._saved, f"centres-{self.rounds}", values)
 
     def _first_log_steps(self, count: int) -> np.ndarray:
-        return np.full(count, np.log(0.7 * self._rules.natural_step(len(self._periodic))))
+        return np.full(count, self._local.log_step(0.7))
 
     def _proposal(self, components: Components) -> Proposal:
         return spanned(self._landscape.frame, self._periodic, components.share, *components[2:4])
-
-    def _note_reach(self, z: np.ndarray, share: np.ndarray) -> None:
-        """Finds the coordinates in which mass has turned up beyond that of two rounds ago."""
-        sides = np.hstack([z, -z])[share > _COUNTING / max(len(z), 1)]
-        share, self._seen = share[share > _COUNTING / max(len(z), 1)], self._seen + kish_size(share)
-        beyond = share @ (sides > self._reach[0]) > max(_RECEDING, 4 / (self._seen + 1))
-        self.receding = beyond.reshape(2, -1).any(axis=0) & ~self._periodic & self._is_bent
-        self._reach = [self._reach[1], np.vstack([sides, self._reach[1]]).max(axis=0)]
 
     def _stress(self, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Normal modes are best served by their own shapes, but other tails are hard to reach."""
@@ -339,7 +281,7 @@ class Refiner:
         return tail_stress(y[:, ~self._periodic], weight, _STRESSED, _FINEST_TAIL / self._ess)
 
     def _refit(self, rows: np.ndarray, visits: np.ndarray) -> None:
-        components, _, offers, log_z, _ = self.trial
+        components, offers = self.trial.components, self.trial.offers
         drawn = self._landscape.from_space(offers.z[rows]), offers.log_weight[rows]
         count = len(offers.all_log_weights)
         self._drawn = [(*drawn, count), *self._drawn[: _ROUNDS_KEPT - 1]]
@@ -353,7 +295,8 @@ class Refiner:
             log_weight + np.log(self._stress(y, weight)),
             np.full(len(visits), _VISIT_WORTH),
         )
-        size, components = kish_size(weight), self._without_strays(components, offers, log_z)
+        size = kish_size(weight)
+        components = without_strays(components, offers, self._periodic, self._at_centres)
         for room in (min(self._most, self.most_splits) - len(components.share), 0):
             components, visited = refitted(components, self._periodic, cloud, room)
             if not size:
@@ -390,48 +333,14 @@ class Refiner:
         components, proposal, offers, log_z, steps = self.trial
         z, tuning = (
             np.resize(self._walkers, (nchains, len(self._periodic))),
-            self._tuning(components),
+            self._local.tuning(components),
         )
         self._landscape.budget.spend(nchains)
-        chains = _chains_at(z, self._landscape.value(z))
-        chains = _after_jumps(chains, proposal, Offers(*(x[::-1] for x in offers)))[0]
+        chains = chains_at(z, self._landscape.value(z))
+        chains = after_jumps(chains, proposal, Offers(*(x[::-1] for x in offers)))[0]
         share = np.clip(0.1 * steps**0.5, 0.3 if self._is_bent else 0.1, 0.5)
-        period = 1 + int(np.ceil(self._local_cost(tuning) * (1 - share) / share))
+        period = 1 + int(np.ceil(self._local.cost(tuning) * (1 - share) / share))
         mixing = Mixing(
-            proposal, period, self._substeps, min(steps, 30), log_z, components.log_step
+            proposal, period, self._local.substeps, min(steps, 30), log_z, components.log_step
         )
         return chains, tuning, mixing
-
-
-def coverage_of(landscape: Landscape, proposal: Proposal, log_z: float) -> Coverage:
-    @np.errstate(all="ignore")
-    def serves(y: np.ndarray, logp: np.ndarray) -> np.ndarray:
-        z = landscape.to_space(y)
-        logp = logp + circles.log_slopes(landscape.periodic, z).sum(axis=1)
-        return logp - log_density(proposal, z).logq < log_z + np.log(THIN)
-
-    return Coverage(serves, log_z)
-
-
-def _chains_at(z: np.ndarray, logp: np.ndarray) -> Chains:
-    logp = np.where(logp < np.inf, logp, -np.inf).astype(float)
-    return Chains(State(z, logp, np.zeros(z.shape)), np.zeros(len(z)), z)
-
-
-@np.errstate(all="ignore")
-def _after_jumps(chains: Chains, proposal: Proposal, offers: Offers) -> tuple[Chains, np.ndarray]:
-    """Each chain gets its part of the draws as independence steps. Also the log-weights held."""
-    count = len(chains.log_step)
-    steps = max(1, len(offers.z) // count)
-    offers = Offers(*(np.resize(x, (steps, count, *x.shape[1:])) for x in offers))
-    chains, _, held = jump_records(chains, log_density(proposal, chains.state.position), offers)
-    return chains, held.log_weight[-1]
-
-
-def _steps_per_sample(z: np.ndarray, drawn: np.ndarray, held: np.ndarray) -> float:
-    """From the weights, relative to their mean, of the draws `z` and of the walkers' points."""
-    stay = np.clip(held, 1, _LONGEST_STAY).mean()
-    if len(z):
-        share = drawn * emphasis(z, drawn / drawn.sum())
-        stay = np.fmax(stay, share @ np.clip(drawn, 1, _LONGEST_STAY) / share.sum())
-    return float(np.fmin(2 * stay - 1, 2 * _LONGEST_STAY))

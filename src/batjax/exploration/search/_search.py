@@ -20,7 +20,8 @@ MOST_DIMENSIONS = 64
 # The operations that the first look may take, and all rounds together. Each evaluation takes
 # some on the host too, for each dimension.
 _FIRST_WORK, _WORK, _HOST_COST = 2e7, 8e10, 1e3
-# The first look screens between so many draws. It finds a basin of three in that many, as a rule.
+# The rounds start from between so many draws, and the first look screens at most that many. It
+# finds a basin that holds three of them, as a rule.
 _SCREENED, _MOST_SCREENED = (256, 2048), 100_000
 # The search may take this many evaluations whatever they cost, and never more than that.
 _EVALUATIONS = (20_000, 1_000_000)
@@ -99,7 +100,7 @@ class Search:
 
     @cached_property
     def _draws(self) -> int:
-        """Those of the first look, which sets the scale of all rounds."""
+        """The scale of all rounds."""
         wanted = np.clip(max(_FIRST_WORK / self.landscape.cost, self.planned / 40), *_SCREENED)
         return int(max(32, min(wanted, self.landscape.budget.maxevals / 40)))
 
