@@ -56,12 +56,14 @@ def trial(problem, seed):
             refined = bat.bat_integrate(run, seed=seed, progress=False)
         except bat.ConvergenceError as error:
             return Trial(True, error.result.info["evaluations"], (np.nan,) * 2, np.zeros(0), False)
+        # A region's indicator may never change in a chain, which its ESS would warn of.
+        masses = mass_pulls(problem, run)
     evidences = run.info["evidence"], refined.result
     return Trial(
         bool(run.info["warnings"] or refined.info["warnings"]),
         run.info["evaluations"],
         tuple((x.log_value - problem.log_z) / x.log_error for x in evidences),
-        mass_pulls(problem, run),
+        masses,
         run.info["ess"] >= ESS and all(x.log_error <= LARGEST_ERROR for x in evidences),
     )
 

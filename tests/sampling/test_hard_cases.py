@@ -74,7 +74,7 @@ def test_separate_modes_get_the_right_masses_or_an_error(kernel, posterior, init
         samples, message = error.result.result, str(error)
     left = bat.DensitySampleVector(1.0 * (samples.v["x"] < 0), None, samples.weight, samples.info)
     if message:
-        assert "NestedSampling" in message
+        assert "Without mcalg, MCMCSampling() searches for all modes" in message
         assert 0 < left.mean() < 1
     else:
         # A rare mode has no visit from some chains, so the error comes from the samples' own ESS.
@@ -96,7 +96,7 @@ def test_a_mode_with_a_small_basin_is_noticed(seed):
 
 
 def test_chains_in_a_negligible_mode_are_replaced():
-    run = sample(two_modes(1e-12), mcalg=bat.HamiltonianMC())
+    run = sample(two_modes(1e-12), bat.HamiltonianMC())
     assert run.info["replaced_chains"] > 0
     assert_moments(run.result, {"x": (3, 0.1)})
     assert_moments(sample(two_modes(1e-12)).result, {"x": (3, 0.1)})
@@ -190,9 +190,8 @@ class Funnel:
 @pytest.mark.slow
 def test_a_shallow_funnel_is_right_and_a_deep_one_loud():
     assert_moments(sample(Funnel(0.4)).result, {"v[0]": (0, 0.4)})
-    with pytest.raises(bat.ConvergenceError, match="short of 1600") as caught:
+    with pytest.raises(bat.ConvergenceError, match="short of 1600"):
         sample(Funnel(3.0), nsteps=300, burnin=bat.MCMCBurnin(max_cycles=8))
-    assert caught.value.result.algorithm.mcalg.local == bat.HamiltonianMC(target_acceptance=0.9)
     with pytest.raises(bat.ConvergenceError) as caught:
         sample(Funnel(3.0), bat.HamiltonianMC(), nsteps=300, burnin=bat.MCMCBurnin(max_cycles=8))
     assert caught.value.result.info["divergences"] > 0

@@ -47,13 +47,13 @@ def test_divergences_do_not_count_where_the_proposal_serves():
 
 
 @pytest.mark.slow
-def test_a_proposal_that_misses_a_neck_is_given_up():
-    """Among so many independence steps its divergences were few, and most of the neck was lost."""
+def test_a_proposal_is_grown_into_a_neck():
+    """Among many independence steps divergences are few, so they would not show a lost neck."""
     kernel = bat.LearnedProposal(local=bat.LockstepHMC(), planned_ess=10_000)
-    with pytest.warns(bat.BATWarning) as caught:
-        run = sample(funnel(1.0, 6), None, mcalg=kernel, nsteps=4000, strict=False)
-    assert run.info["independence"] == 0
-    assert any("trajectories diverged" in str(warning.message) for warning in caught)
+    run = sample(funnel(1.0, 6), None, mcalg=kernel, nsteps=4000)
+    neck = bat.DensitySampleVector(1.0 * (run.result.v[:, 0] < -2), None, info=run.result.info)
+    share = stats.norm.cdf(-2)
+    assert_moments(neck, {"v": (share, np.sqrt(share * (1 - share)))})
     assert_moments(run.result, {"v[0]": (0, 1)})
 
 

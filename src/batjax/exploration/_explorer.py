@@ -27,6 +27,9 @@ _LOCATING_CYCLES, _CENTRING_CYCLES, _PATIENT_CYCLES = 4, 2, 6
 # A part of the posterior counts as missed if it holds this share of the mass.
 _MISSED = 1e-3
 _HEAVIEST = 8
+# A search that only checks chains climbs from so many of their points, takes so many rounds, and
+# speaks of so much mass.
+_VISITS, _CHECKING_ROUNDS, _LOST = 32, 3, 0.01
 # A proposal has failed if a sample takes this many times the steps that it promised.
 _SLOWER = 8.0
 
@@ -112,7 +115,9 @@ class Explorer:
         burnin = self._burnin(self._launched("launch", known), "burn-in", learns=self._brief.learns)
         state, found = burnin.state, Found.nothing(self._space.ndim)
         if not self._is_searched:
-            return self._tuned(burnin, found, confined=confined)
+            tuned = self._tuned(burnin, found, confined=confined)
+            is_checked = is_searched(self._space) and not confined
+            return self._checked(tuned, state.visited) if is_checked else tuned
         # The first cycle also refuses a density that is flat along a ridge.
         self._burn_in(burnin, _CENTRING_CYCLES if isinstance(self._space, CentredSpace) else 1)
         if state.done:
@@ -129,7 +134,9 @@ class Explorer:
         with suppress(*[Exception] * (confined and self._space.calls_host)):
             everywhere = search.first_look(found)
             while search.can_go_on(everywhere) and (
-                everywhere.rounds < 3 if confined else len(everywhere.summits.relevant.y) == 1
+                everywhere.rounds < _CHECKING_ROUNDS
+                if confined
+                else len(everywhere.summits.relevant.y) == 1
             ):
                 everywhere = search.further(everywhere)
         found = found if confined else everywhere
@@ -141,16 +148,35 @@ class Explorer:
             if found.disagree:
                 self._gather(burnin, landscape, found.summits)
             exploration = self._tuned(burnin, found, confined=confined)
-        if confined and (
-            doubt := _left_out(
-                landscape,
-                exploration.mixing if exploration.adjustment is adjustment else None,
-                own.summits,
-                everywhere.summits,
+        mixing = exploration.mixing if exploration.adjustment is adjustment else None
+        if confined and (where := _left_out(landscape, mixing, own.summits, everywhere.summits)):
+            doubt = Doubt(
+                f"The chains keep to the modes that their given starts lead to, but {where}. To "
+                "sample all modes, leave out init, or begin a new checkpoint.",
+                concern=Concern.MODES,
             )
-        ):
             exploration = exploration._replace(doubts=(*exploration.doubts, doubt))
         return exploration.frozen()
+
+    def _checked(self, tuned: Exploration, visited: np.ndarray) -> Exploration:
+        """A local kernel's chains stay as they are, but a search tells what they have missed."""
+        if tuned.doubts or self.was_late:
+            return tuned
+        landscape = self.tools.landscape(tuned.adjustment)
+        search, starts = self.tools.search(landscape), visited[:: -(-len(visited) // _VISITS)]
+        seen = search.climbed("starts", Found.nothing(landscape.ndim), landscape.from_space(starts))
+        found = search.first_look(seen)
+        while search.can_go_on(found) and found.rounds < _CHECKING_ROUNDS:
+            found = search.further(found)
+        # Where the chains' own climbs scatter, summits tell little of what the chains can reach.
+        if len((own := seen.summits.relevant).y) != 1:
+            return tuned
+        every = found.summits.relevant
+        reachable = own.joined(every.rows(~every.lies_across_a_chasm(landscape, own.y[0])))
+        if not (where := _left_out(landscape, None, reachable, every, _LOST)):
+            return tuned
+        message = f"The posterior has separate modes, and the chains have not reached all: {where}."
+        return tuned._replace(doubts=(Doubt(message, True, Concern.MODES),))
 
     def _gather(self, burnin: Burnin, landscape: Landscape, summits: Summits) -> None:
         """Moves the chains that would stay on a negligible summit to the one that matters."""
@@ -325,18 +351,19 @@ def _missed(landscape: Landscape, mixing: Mixing | None, summits: Summits) -> Su
 
 
 def _left_out(
-    landscape: Landscape, mixing: Mixing | None, own: Summits, every: Summits
-) -> Doubt | None:
-    """A doubt if `every` summit includes some that neither the starts nor the proposal reach."""
-    is_other = (own.owners(landscape.periodic, *every[:2]) < 0) & (every.shares > _MISSED)
+    landscape: Landscape,
+    mixing: Mixing | None,
+    own: Summits,
+    every: Summits,
+    least: float = _MISSED,
+) -> str | None:
+    """Words for those of `every` summit that neither the starts nor the proposal reach."""
+    is_other = (own.owners(landscape.periodic, *every[:2]) < 0) & (every.shares > least)
     if not len((others := _missed(landscape, mixing, every.rows(is_other))).y):
         return None
-    return Doubt(
-        "The chains keep to the modes that their given starts lead to, but about "
-        f"{np.exp(others.log_total - every.log_total):.1%} of the mass lies elsewhere, most of it "
-        f"near {landscape.space.describe(landscape.to_space(others.y)[0])}. To sample all modes, "
-        "leave out init, or begin a new checkpoint.",
-        concern=Concern.MODES,
+    return (
+        f"about {np.exp(others.log_total - every.log_total):.1%} of the mass lies elsewhere, most "
+        f"of it near {landscape.space.describe(landscape.to_space(others.y)[0])}"
     )
 
 

@@ -26,6 +26,7 @@ class Budget:
     deadline: float = np.inf
     spent: int = 0
     # Those that only tell whether a checkpoint belongs to this model, which each job repeats.
+    # They count against the cap, but a sampler's record is the same with a checkpoint or without.
     checks: int = 0
 
     @property

@@ -11,6 +11,8 @@ from batjax.numerics import Stream
 
 # In a summit's own widths: the nearest and the furthest points of its surroundings.
 _NEAREST, _FURTHEST = 0.15, 300.0
+# One hop in so many, of those that promise most, takes a Newton step.
+_STEPPED = 5
 
 
 def highest(y: np.ndarray, score: np.ndarray, count: int) -> np.ndarray:
@@ -49,6 +51,39 @@ def _hop_chances(landscape: Landscape, summits: Summits) -> np.ndarray:
     return 0.7 * crowding / crowding.sum() + 0.3 / landscape.ndim
 
 
+@np.errstate(all="ignore")
+def _profiled(
+    landscape: Landscape, y: np.ndarray, sources: Summits, source: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and their heights, after a Newton step in all but the coordinate that each `held`.
+
+    A peak elsewhere seldom has its source's amplitude and phase, but has much the same curvature in
+    them. For a period, this turns the hops into a periodogram.
+    """
+    if not (landscape.value_and_gradient and len(y)):
+        return y, landscape.values(y)
+    (logp, gradient), step = landscape.slopes(y, y), np.zeros(y.shape)
+    for index, root in enumerate(sources.root):
+        rows, covariance = np.flatnonzero(source == index), root @ root.T
+        free, axis = gradient[rows] @ covariance, held[rows]
+        pull = free[np.arange(len(rows)), axis] / covariance[axis, axis]
+        step[rows] = free - pull[:, None] * covariance[axis]
+    promise = np.nan_to_num(logp + 0.5 * (step * gradient).sum(axis=1), nan=-np.inf)
+    rows = np.argsort(-promise, kind="stable")[: len(y) // _STEPPED + 1]
+    ahead = y[rows] + np.nan_to_num(step[rows]).clip(-landscape.widest, landscape.widest)
+    is_better = (heights := landscape.values(ahead)) > logp[rows]
+    y[rows[is_better]], logp[rows[is_better]] = ahead[is_better], heights[is_better]
+    return y, logp
+
+
+def _best_apart(y: np.ndarray, score: np.ndarray, axis: int, count: int) -> np.ndarray:
+    """One from each stretch of the axis, or else a wide peak's many hits crowd out a narrow one."""
+    stretch = np.argsort(np.argsort(y[:, axis], kind="stable")) * 8 * count // max(len(y), 1)
+    order = np.argsort(-score, kind="stable")
+    rows = order[np.unique(stretch[order], return_index=True)[1]]
+    return highest(y[rows], score[rows], count)
+
+
 def hops(
     landscape: Landscape, sources: Summits, known: Summits, sizes: tuple[int, int], stream: Stream
 ) -> np.ndarray:
@@ -65,16 +100,20 @@ def hops(
     # The second and third are any, and for some tries none.
     others = (u[1:] * ndim * [[2], [4]]).astype(int)
     redrawn = (np.arange(ndim) == np.vstack([first, others])[..., None]).any(axis=0)
-    y = np.where(redrawn, landscape.draws(tries, stream.at("draws")), sources.y[source])
+    y = np.where(redrawn, landscape.draws(tries, stream.at("draws"), first), sources.y[source])
     widths = np.linalg.norm(sources.root, axis=2)[source]
     far = abs(landscape.difference(y, sources.y[source])) > np.minimum(
         4 * widths, landscape.unit / 4
     )
-    y, source, far = (x[far.any(axis=1)] for x in (y, source, far))
-    change = landscape.values(y) - sources.logp[source]
+    y, source, first, far = (x[far.any(axis=1)] for x in (y, source, first, far))
+    y, logp = _profiled(landscape, y, sources, source, first)
+    change = logp - sources.logp[source]
+    best = np.argsort(-change, kind="stable")[: 16 * count]
+    is_known = known.distances(landscape.periodic, y[best]) < 16 + ndim
+    change[best[(is_known & (logp[best] < known.logp[:, None] + 0.5)).any(axis=0)]] = -np.inf
     chosen = [
-        highest(y, np.where(moved, change, -np.inf), int(np.ceil(count * chance)))
-        for moved, chance in zip(far.T, chances, strict=True)
+        _best_apart(y[moved], change[moved], axis, int(np.ceil(count * chance)))
+        for axis, (moved, chance) in enumerate(zip(far.T, chances, strict=True))
     ]
     return np.unique(np.vstack(chosen), axis=0)
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from batjax.densities import PriorToGaussian, Space
 from batjax.exploration.budget import Budget
@@ -77,9 +78,15 @@ class Landscape:
         """No mode is wider than this in any coordinate."""
         return self.unit * np.where(self.space.reference.standard, 1.0, _WIDEST_WITHOUT_PRIOR)
 
-    def draws(self, count: int, stream: Stream) -> np.ndarray:
-        """From the prior; without one, from around the example point."""
+    def draws(self, count: int, stream: Stream, along: np.ndarray | None = None) -> np.ndarray:
+        """From the prior; without one, from around the example point.
+
+        The rows that share an axis in `along` lie evenly on it, and so leave no gap.
+        """
         normal = stream.quick_draws(count * self.ndim, 0)[0].reshape(count, self.ndim)
+        for axis in np.unique(along) if along is not None else ():
+            rows, offset = np.flatnonzero(along == axis), stream.at("offset").uniform()
+            normal[rows, axis] = special.ndtri((np.arange(len(rows)) + offset) / len(rows))
         spread = np.resize(_SPREADS, count)[:, None] * self.scales
         normal = normal * np.where(self.space.reference.standard, 1.0, spread)
         return self.from_space(

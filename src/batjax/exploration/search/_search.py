@@ -23,6 +23,7 @@ _FIRST_WORK, _WORK, _HOST_COST = 2e7, 8e10, 1e3
 # The rounds start from between so many draws, and the first look screens at most that many. It
 # finds a basin that holds three of them, as a rule.
 _SCREENED, _MOST_SCREENED = (256, 2048), 100_000
+_SCATTERED = 8
 # The search may take this many evaluations whatever they cost, and never more than that.
 _EVALUATIONS = (20_000, 1_000_000)
 # The rounds double in size so many times, and hop at most so often.
@@ -173,7 +174,9 @@ class Search:
         stream, size = self.stream.at("first"), self.landscape.evaluations_per_slope**0.5
         climbs = int(max(4, self._draws / 128 / size))
         # A wider look adds little time if the density is cheap, or another sampler has run long.
-        budget, cheap = self.landscape.budget, _FIRST_WORK / self.landscape.cost
+        # If the starts have ended far and wide, many rounds will follow anyway.
+        budget, is_scattered = self.landscape.budget, len(found.summits.y) >= _SCATTERED
+        cheap = 0 if is_scattered else _FIRST_WORK / self.landscape.cost
         wider = max(min(cheap, self.planned), budget.spent / 8)
         draws = int(max(self._draws, min(wider, budget.left / 20, _MOST_SCREENED)))
         found = self._with_climbs(found, self._screened(found, draws, climbs, stream))

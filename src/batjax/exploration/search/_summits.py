@@ -17,6 +17,8 @@ _HIGHER = 0.5
 _MOST_KEPT = 384
 # In widths: where a proper density has fallen, however heavy its tails.
 _FAR = 1e3
+# No chain crosses a valley that is this deep, in the log-density.
+_CHASM = 15.0
 
 
 class Summits(NamedTuple):
@@ -66,6 +68,13 @@ class Summits(NamedTuple):
         return bool(
             abs(axes[free, 0]).max() > 0.1 and landscape.values(far).max() > self.logp[0] - 1
         )
+
+    def lies_across_a_chasm(self, landscape: Landscape, origin: np.ndarray) -> np.ndarray:
+        """For each, whether the straight way from `origin` dips lower than any chain would go."""
+        parts = np.linspace(0.1, 0.9, 9)[:, None, None]
+        way = origin + parts * landscape.difference(self.y, origin)
+        lowest = landscape.values(way.reshape(-1, landscape.ndim)).reshape(len(parts), -1).min(0)
+        return lowest < self.logp - _CHASM
 
     def distances(self, periodic: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(summit, row): squared, in the summit's own widths."""

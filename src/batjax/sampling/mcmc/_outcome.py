@@ -53,7 +53,7 @@ def _modes(
 def _diagnostics(summary: Summary, restarts: Sequence[str], budget: Budget) -> dict[str, Any]:
     return {
         "step_size": float(summary.step_size),
-        "evaluations": budget.spent + budget.checks,
+        "evaluations": budget.spent,
         "burnin_cycles": summary.cycles,
         "burnin_steps": summary.steps,
         "replaced_chains": summary.replaced,
