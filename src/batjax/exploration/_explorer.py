@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from batjax.densities import Point, Space
-from batjax.exploration._frozen import Concern, Doubt, Exploration, Objection, Summary
-from batjax.exploration._growth import INCOMPLETE, Growth
+from batjax.exploration._frozen import INCOMPLETE, Concern, Doubt, Exploration, Objection, Summary
+from batjax.exploration._growth import Growth
 from batjax.exploration._tools import Tools
 from batjax.exploration.budget import LimitError
 from batjax.exploration.burnin import Burnin, BurninState, Learner, MCMCBurnin, few_survive

@@ -9,7 +9,7 @@ import numpy as np
 from batjax.exploration.kernels import Tuning
 from batjax.exploration.mixture import Modes
 from batjax.exploration.search import Summits
-from batjax.exploration.shape import Adjustment, Centring, Mixing, Proposal, Skew
+from batjax.exploration.shape import POOR_STEPS, Adjustment, Centring, Mixing, Proposal, Skew
 from batjax.exploration.stepping import Chains, chains_from
 
 
@@ -28,6 +28,13 @@ class Doubt(NamedTuple):
     # Whether it makes the samples unusable.
     fatal: bool = False
     concern: Concern = Concern.OTHER
+
+
+INCOMPLETE = Doubt(
+    "The search for modes ran out of evaluations while its last rounds still found new mass, so a "
+    "mode may be missing. Compare several seeds, or narrow the prior.",
+    concern=Concern.MODES,
+)
 
 
 class Summary(NamedTuple):
@@ -77,6 +84,12 @@ class Exploration(NamedTuple):
 
     def doubts_modes(self) -> bool:
         return any(Concern.MODES in doubt.concern for doubt in self.doubts)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether it ran out of evaluations with an open search and a very poor proposal."""
+        is_poor = self.mixing and self.mixing.steps_per_sample > 4 * POOR_STEPS
+        return bool(is_poor) and INCOMPLETE in self.doubts
 
     def stored(self) -> dict[str, Any]:
         return self._asdict() | {

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from batjax.exploration._frozen import Concern, Doubt, Exploration, Summary
+from batjax.exploration._frozen import INCOMPLETE, Doubt, Exploration, Summary
 from batjax.exploration._tools import Tools
 from batjax.exploration.mixture import THIN, Modes, Refiner, modes_of
 from batjax.exploration.search import Found, Search
@@ -14,12 +14,6 @@ from batjax.exploration.shape import Adjustment
 # So many rounds of the search come before any fit, and so many more between short fits.
 _FIRST_ROUNDS, _EARLY_ROUNDS, _SHORT_FIT = 2, 4, 2
 _HEAVIEST = 8
-
-INCOMPLETE = Doubt(
-    "The search for modes ran out of evaluations while its last rounds still found new mass, so a "
-    "mode may be missing. Compare several seeds, or narrow the prior.",
-    concern=Concern.MODES,
-)
 
 
 class Growth:

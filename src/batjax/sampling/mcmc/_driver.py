@@ -251,7 +251,14 @@ class Driver:
         failed = exploration and any(doubt.fatal for doubt in exploration.doubts)
         if failed and (settings.strict or self._plan.tentative or not settings.nsteps):
             production.end_at(production.step + _GLIMPSE)
+        elif exploration and exploration.is_exhausted and self._has_default_goal:
+            # A result that is in doubt anyway does not repay hours of sampling.
+            production.end_at(production.step + summary.evaluations // (4 * goal.nchains) + 1)
         return production
+
+    @property
+    def _has_default_goal(self) -> bool:
+        return not self._settings.nsteps and self._settings.target_ess == self._plan.default_ess
 
     def _sample(self, exploration: Exploration, production: Production) -> Objection | None:
         """Takes steps of one unchanging kernel, to the goal or until it proves to be wrong."""
@@ -315,6 +322,7 @@ class Driver:
     def _objection(self, exploration: Exploration, production: Production) -> Objection | None:
         standing = self._standing
         is_final = standing.kept or len(standing.restarts) >= _MOST_RESTARTS
+        is_final = is_final or exploration.is_exhausted
         if is_final or not production.paused or any(doubt.fatal for doubt in exploration.doubts):
             return None
         explorer, trace = self._new_explorer(f"{standing.epoch}-review"), production.trace

@@ -94,6 +94,8 @@ class MCMCSampling(Settings):
         if settings.target_ess and ess < settings.target_ess:
             if outcome.info["stalled"]:
                 cause = "it had stopped growing or memory was running out (see thin and storage)"
+            elif not (limit or settings.nsteps):
+                cause = "the result is in doubt anyway (set target_ess to go on)"
             message = (
                 f"The effective sample size is {ess:.0f}, short of {settings.target_ess:.0f}, "
                 f"when sampling ended after {steps} steps because {cause}."
