@@ -141,7 +141,9 @@ class Explorer:
                 everywhere = search.further(everywhere)
         found = found if confined else everywhere
         if found.summits.relevant.may_be_improper(landscape):
-            return self._tuned(burnin, Found.nothing(landscape.ndim), confined=True)
+            # Only local steps run away, and so show it; a proposal would hold the chains.
+            self._burn_in(self._burnin(state, "runaway", learns=False))
+            return self._frozen(state, Summits.none(landscape.ndim))
         if len(found.summits.relevant.y) + len(found.bases.y) > 1 or landscape.periodic.any():
             exploration = self._grown(state, found, confined=confined, from_chains=False)
         else:

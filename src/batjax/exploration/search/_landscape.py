@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from batjax.densities import PriorToGaussian, Space
 from batjax.exploration.budget import Budget
@@ -86,7 +85,8 @@ class Landscape:
         normal = stream.quick_draws(count * self.ndim, 0)[0].reshape(count, self.ndim)
         for axis in np.unique(along) if along is not None else ():
             rows, offset = np.flatnonzero(along == axis), stream.at("offset").uniform()
-            normal[rows, axis] = special.ndtri((np.arange(len(rows)) + offset) / len(rows))
+            even = (np.arange(len(rows))[:, None] + offset) / len(rows)
+            normal[rows, axis] = circles.from_turns(np.ones(1, bool), even)[:, 0]
         spread = np.resize(_SPREADS, count)[:, None] * self.scales
         normal = normal * np.where(self.space.reference.standard, 1.0, spread)
         return self.from_space(
