@@ -135,8 +135,10 @@ def test_limits_are_loud_and_keep_the_samples(kernel):
     ) as caught:
         sample(posterior, kernel, nsteps=1000, target_ess=1e6)
     assert caught.value.result.result.weight.sum() == 8000
+    # At the default threshold, chains agree after one cycle on about one seed in six.
+    test, burnin = bat.BrooksGelmanConvergence(threshold=1.005), bat.MCMCBurnin(max_cycles=1)
     with pytest.warns(bat.BATWarning) as record:
-        sample(posterior, kernel, burnin=bat.MCMCBurnin(max_cycles=1), strict=False)
+        sample(posterior, kernel, burnin=burnin, convergence=test, strict=False)
     assert "Burn-in ended after 1 cycles" in str(record[0].message)
     with pytest.raises(bat.ConvergenceError, match="time was up"):
         sample(posterior, kernel, max_time=1e-9)
