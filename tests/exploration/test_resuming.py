@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import batjax as bat
+from batjax import distributions as dist
 from batjax.exploration.budget import Budget
-from reference_problems import landscapes
 from reference_problems.checks import assert_identical
 
-PROBLEM = landscapes.hills(2, (0.7, 0.3), (0.5, 0.3), 0)
+SQUARED = bat.PosteriorDensity(lambda g: dist.Normal(g**2, 0.1).logpdf(1.0), dist.Normal(0.5, 1))
 SHORT = bat.MCMCSampling(nchains=4, nsteps=200)
 
 
@@ -20,7 +20,7 @@ class Killed(BaseException):
 
 
 def sample(algorithm=SHORT, path=None):
-    return bat.bat_sample(PROBLEM.posterior, algorithm, seed=1, checkpoint=path, progress=False)
+    return bat.bat_sample(SQUARED, algorithm, seed=1, checkpoint=path, progress=False)
 
 
 def test_a_kill_during_exploration_loses_only_the_round_in_progress(tmp_path, monkeypatch):
@@ -53,9 +53,12 @@ def test_a_kill_during_exploration_loses_only_the_round_in_progress(tmp_path, mo
 def test_a_frozen_run_keeps_its_samples_and_goes_on_in_both_modes(tmp_path):
     frozen = Path(__file__).with_name("format_2_modes.checkpoint")
     stored = sample(path=(path := shutil.copy(frozen, tmp_path))).result
-    assert stored.mean()["x"] == pytest.approx([-3.124914791728801, -2.1168220059838], rel=1e-12)
+    assert stored.mean() == pytest.approx(0.4383900779858412, rel=1e-12)
     run = sample(bat.MCMCSampling(nchains=4, nsteps=2000), path)
     kept = run.result[run.result.info["stepno"] < 200]
     assert_identical(*(bat.DensitySampleVector(s.v, s.logd) for s in (kept, stored)))
-    held = np.average(PROBLEM.region(run.result.v), weights=run.result.weight)
-    assert held == pytest.approx(0.3, abs=4 * np.sqrt(0.21 / run.info["ess"]))
+    g = np.linspace(-2, 2, 4001)
+    density = np.exp(-0.5 * ((g**2 - 1) / 0.1) ** 2 - 0.5 * (g - 0.5) ** 2)
+    mass = density[g < 0].sum() / density.sum()
+    error = np.sqrt(mass * (1 - mass) / run.info["ess"])
+    assert np.mean(run.result.v < 0) == pytest.approx(mass, abs=4 * error)

@@ -188,10 +188,9 @@ class Funnel:
 
 
 @pytest.mark.slow
-def test_a_shallow_funnel_is_right_and_a_deep_one_loud():
+def test_a_deep_funnel_is_right_by_default_and_loud_by_nuts():
     assert_moments(sample(Funnel(0.4)).result, {"v[0]": (0, 0.4)})
-    with pytest.raises(bat.ConvergenceError, match="short of 1600"):
-        sample(Funnel(3.0), nsteps=300, burnin=bat.MCMCBurnin(max_cycles=8))
+    assert_moments(sample(Funnel(3.0)).result, {"v[0]": (0, 3.0)})
     with pytest.raises(bat.ConvergenceError) as caught:
         sample(Funnel(3.0), bat.HamiltonianMC(), nsteps=300, burnin=bat.MCMCBurnin(max_cycles=8))
     assert caught.value.result.info["divergences"] > 0
