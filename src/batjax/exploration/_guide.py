@@ -1,6 +1,6 @@
 """An exploration as the next verb gets it: from the run that made it, or anew around samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -134,7 +134,7 @@ class Guide:
         rows, repeats = np.unique(weighted.systematic_rows(weight, size, 0.5), return_counts=True)
         scales = np.where(plain.reference.standard, 1.0, np.maximum(z[rows].std(axis=0), 1e-300))
         tools = _tools(space, has_gradient, run.at("exploration"), budget, planned_ess)
-        tools = Tools(tools.stepper, tools.run, budget, saved.within("rounds"), planned_ess, scales)
+        tools = replace(tools, saved=saved.within("rounds"), scales=scales)
         landscape, found = tools.landscape(adjustment), Found.nothing(plain.ndim)
         y = landscape.from_space(z[rows])
         if is_searched(plain):

@@ -10,12 +10,9 @@ from batjax.execution import Run, Section
 from batjax.exploration import sizing
 from batjax.exploration.budget import Budget
 from batjax.exploration.mixture import Refiner
-from batjax.exploration.search import Landscape, Search
+from batjax.exploration.search import OUTSIDE_COST, Landscape, Search
 from batjax.exploration.shape import Adjustment
 from batjax.exploration.stepping import Offerer, Stepper
-
-# Outside code hides its cost, and counts as so many operations.
-_OUTSIDE_COST = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,7 @@ class Tools:
             self.budget,
             partial(stepper.values, space),
             with_gradient if engine.rules.uses_gradient else None,
-            _OUTSIDE_COST if engine.calls_host else space.value.cost,
+            OUTSIDE_COST if engine.calls_host else space.value.cost,
             self.scales,
             partial(stepper.from_neutral, adjustment),
         )

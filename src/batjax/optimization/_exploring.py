@@ -7,7 +7,7 @@ import numpy as np
 
 from batjax.execution import Run, Section
 from batjax.exploration.budget import Budget
-from batjax.exploration.search import Found, Landscape, Search
+from batjax.exploration.search import OUTSIDE_COST, Found, Landscape, Search
 from batjax.optimization._problem import Problem, log_density
 from batjax.staging import float_dtype
 
@@ -37,7 +37,7 @@ def _landscape(problem: Problem, budget: Budget) -> Landscape:
     def evaluate(z: np.ndarray) -> Any:
         return function.map(z.astype(float_dtype()), width=min(_WIDTH, function.batch_width))
 
-    cost = 1e6 if function.graph.calls_host else function.cost
+    cost = OUTSIDE_COST if function.graph.calls_host else function.cost
     scales = np.where(
         space.reference.standard | space.reference.logarithmic,
         1.0,

@@ -3,6 +3,7 @@
 Each of them fails where another does not. Other folders use the names imported here.
 """
 
+from batjax.exploration.search._landscape import OUTSIDE_COST as OUTSIDE_COST
 from batjax.exploration.search._landscape import Landscape as Landscape
 from batjax.exploration.search._landscape import periodic_coordinates as periodic_coordinates
 from batjax.exploration.search._search import MOST_DIMENSIONS as MOST_DIMENSIONS

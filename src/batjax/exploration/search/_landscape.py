@@ -17,6 +17,8 @@ Evaluate = Callable[[np.ndarray], Any]
 
 # Without a prior, starts lie so many units from the example point, and a mode may be this wide.
 _SPREADS, _WIDEST_WITHOUT_PRIOR = np.array([1.0, 1.0, 3.0, 10.0]), 1e3
+# Outside code hides its cost, and counts as so many operations.
+OUTSIDE_COST = 1e6
 
 
 def periodic_coordinates(space: Space) -> np.ndarray:
