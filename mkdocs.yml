@@ -14,6 +14,8 @@ nav:
       - best-fits.md
       - evidence.md
       - likelihoods.md
+      - combining.md
+      - frequentist.md
       - histfactory.md
       - warnings.md
   - Results:
@@ -23,6 +25,7 @@ nav:
   - Large jobs:
       - batch-jobs.md
       - many-fits.md
+  - interop.md
   - Around the core:
       - distributions.md
       - fitting.md

@@ -26,7 +26,9 @@ from batjax.verbs import *
 if _typing.TYPE_CHECKING:
     from batjax import algebra as algebra
     from batjax import fitting as fitting
+    from batjax import frequentist as frequentist
     from batjax import histfactory as histfactory
+    from batjax import interop as interop
     from batjax import likelihoods as likelihoods
     from batjax import plot as plot
     from batjax import ppl as ppl
@@ -38,7 +40,16 @@ __all__ = sorted(
     if not name.startswith("_") and not isinstance(value, _types.ModuleType)
 )
 
-_LOADED_ON_USE = ("algebra", "fitting", "histfactory", "likelihoods", "plot", "ppl")
+_LOADED_ON_USE = (
+    "algebra",
+    "fitting",
+    "frequentist",
+    "histfactory",
+    "interop",
+    "likelihoods",
+    "plot",
+    "ppl",
+)
 
 
 def __getattr__(name: str) -> _types.ModuleType:

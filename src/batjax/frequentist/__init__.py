@@ -1,0 +1,3 @@
+"""Tests and intervals from the profile likelihood ratio."""
+
+__all__: list[str] = []
