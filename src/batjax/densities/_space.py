@@ -80,14 +80,17 @@ class Space(Coordinates):
         except ModelError:
             return False
 
-    def differentiate(
-        self, function: Callable[[Any, jax.Array], Any], name: Hashable, size: int | None = None
-    ) -> Staged:
+    def _require_gradient(self) -> None:
         if self.discrete:
             raise ModelError(
                 f"This algorithm needs a gradient, but {list(self.discrete)} are discrete. Use "
                 "MetropolisHastings() or NelderMead(), or sum over them in the likelihood."
             )
+
+    def differentiate(
+        self, function: Callable[[Any, jax.Array], Any], name: Hashable, size: int | None = None
+    ) -> Staged:
+        self._require_gradient()
         try:
             return self.stage(jax.value_and_grad(function, argnums=1), ("gradient", name), size)
         except ModelError:

@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from batjax.exploration._tools import Tools
 from batjax.exploration.budget import LimitError
 from batjax.exploration.burnin import Burnin, BurninState, Learner, MCMCBurnin, few_survive
 from batjax.exploration.mixture import THIN, Modes, coverage_of
-from batjax.exploration.search import MOST_DIMENSIONS, Found, Landscape, Summits
+from batjax.exploration.search import MOST_DIMENSIONS, Found, Landscape, Summits, switches_of
 from batjax.exploration.shape import MOST_DIMENSIONS as MOST_PROPOSED
-from batjax.exploration.shape import POOR_STEPS, CentredSpace, Mixing, is_hard_to_refit
+from batjax.exploration.shape import POOR_STEPS, Mixing, has_hierarchy, is_hard_to_refit
 from batjax.exploration.starts import Launch, Launcher, MCMCInit
 from batjax.exploration.stepping import Trace
 from batjax.samples import ConvergenceTest
@@ -49,8 +49,9 @@ class Brief:
 
 
 def is_searched(space: Space) -> bool:
-    """Whether its whole prior is. With discrete parameters, each start ends on its own summit."""
-    return space.ndim <= MOST_DIMENSIONS and not (space.discrete and is_hard_to_refit(space.ndim))
+    """Whether its whole prior is. With many discrete values, each start ends on its own summit."""
+    is_scattered = space.discrete and is_hard_to_refit(space.ndim) and not switches_of(space)
+    return space.ndim <= MOST_DIMENSIONS and not is_scattered
 
 
 class Explorer:
@@ -65,7 +66,7 @@ class Explorer:
     def _space(self) -> Space:
         return self.tools.stepper.engine.space
 
-    @property
+    @cached_property
     def _is_searched(self) -> bool:
         return self._brief.learns and is_searched(self._space)
 
@@ -119,7 +120,7 @@ class Explorer:
             is_checked = is_searched(self._space) and not confined
             return self._checked(tuned, state.visited) if is_checked else tuned
         # The first cycle also refuses a density that is flat along a ridge.
-        self._burn_in(burnin, _CENTRING_CYCLES if isinstance(self._space, CentredSpace) else 1)
+        self._burn_in(burnin, _CENTRING_CYCLES if has_hierarchy(self._space) else 1)
         if state.done:
             return self._frozen(state, found.summits)
         adjustment, landscape = state.adjustment, self.tools.landscape(state.adjustment)
@@ -205,7 +206,9 @@ class Explorer:
             self.tools.landscape(state.adjustment),
             [state.chains.state.position[:0]],
         )
-        is_split = state.separate_modes or (state.replaced and not self._is_searched)
+        is_split = state.separate_modes or (
+            state.replaced and state.mixing and not self._is_searched
+        )
         if state.adjustment is not adjustment:
             found = found._replace(summits=Summits.none(landscape.ndim))
         if is_split or (self._is_searched and not len(found.summits.y)):
@@ -257,7 +260,7 @@ class Explorer:
         exploration = Exploration(
             self._space.turns,
             state.adjustment,
-            rules.freeze(state.tuning),
+            rules.refining(rules.freeze(state.tuning), self.tools.budget.for_a_step(len(z))),
             state.mixing,
             state.chains,
             summits,

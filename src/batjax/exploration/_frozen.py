@@ -103,7 +103,7 @@ class Exploration(NamedTuple):
         return Exploration(
             stored["turns"],
             arrays and (Skew if arrays.keys() == set(Skew._fields) else Centring)(**arrays),
-            Tuning(*stored["tuning"]),
+            Tuning.restored(stored["tuning"]),
             mixing and Mixing(Proposal(*mixing[0]), *mixing[1:]),
             chains_from(stored["chains"]),
             Summits(*stored["summits"]),

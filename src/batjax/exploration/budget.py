@@ -33,6 +33,10 @@ class Budget:
     def left(self) -> float:
         return self.maxevals - self.spent - self.checks
 
+    def for_a_step(self, nchains: int) -> float:
+        """The most that one chain's step may take. So much is held back, and may go unused."""
+        return self.maxevals / (20 * nchains)
+
     def spend(self, evaluations: int) -> None:
         if evaluations > self.left:
             raise LimitError("maxevals")

@@ -30,8 +30,10 @@ def default_ess(target: Staged, ndim: int) -> int:
     return min(fitting, 10_000 if target.cost < _COSTLY else 2_000)
 
 
-def suitable_test(test: ConvergenceTest, ndim: int) -> ConvergenceTest:
-    if isinstance(test, BrooksGelmanConvergence) and ndim > _MOST_DIRECTIONS:
+def suitable_test(
+    test: ConvergenceTest, ndim: int, most: int = _MOST_DIRECTIONS
+) -> ConvergenceTest:
+    if isinstance(test, BrooksGelmanConvergence) and ndim > most:
         return GelmanRubinConvergence(threshold=test.threshold)
     return test
 

@@ -19,14 +19,22 @@ from batjax.exploration.burnin._stragglers import (
     replacements,
     stuck_chains,
 )
-from batjax.exploration.kernels import Cycle, Fault, Update, positions, whitened_state
+from batjax.exploration.kernels import DENSE_LIMIT, Cycle, Fault, Update, positions, whitened_state
+from batjax.exploration.sizing import suitable_test
 from batjax.exploration.starts import improper_error, refuse_flat_ridge
 from batjax.exploration.stepping import Request, Rounds, Segment, Stepper, Totals, chains_from
 from batjax.numerics import Stream
 from batjax.numerics import dispatch as xp
-from batjax.samples import ChainRows, ConvergenceTest, judge
+from batjax.samples import ChainRows, ConvergenceTest, GelmanRubinConvergence, judge
 
-_MAX_RECORDED_STEPS = 2000
+_MAX_RECORDED_STEPS, _LONGEST_LARGE_CYCLE = 2000, 96
+# In more dimensions, noise alone keeps the worst of all directions off until cycles are long.
+_MOST_DIRECTIONS = 40
+# Among very many coordinates, so many must pass the test, and the worst a test so much milder.
+_JUDGED_COORDINATES, _MILDER = 32, 10
+# Trajectories are refined once the metric is roughly right, but not before the first of these
+# cycles, and in any case from the second.
+_REFINING_CYCLES = (3, 6)
 # Tuning affects speed only, so after this many converged cycles it is taken as it stands.
 _PATIENCE = 3
 # What fitting a proposal counts as.
@@ -59,6 +67,9 @@ class Burnin:
     def length(self) -> int:
         rules = self._engine.rules
         length = rules.cycle_length(self.state.cycle, self._engine.space.ndim)
+        if rules.uses_gradient and self._engine.space.ndim > DENSE_LIMIT:
+            # A diagonal metric needs no more points, and each of them takes much memory.
+            return min(length, _LONGEST_LARGE_CYCLE)
         # A proposal's own draws explore far more cheaply than a random walk.
         return length // 2 if self._learner and not rules.uses_gradient else length
 
@@ -172,13 +183,21 @@ class Burnin:
             state.chains, state.tuning = between.in_new_frame(
                 rules, between.Walk(state.chains, state.tuning), update
             )
+            if state.converged_cycles < _PATIENCE:
+                state.tuning = rules.with_low_rank(state.tuning, healthy, update)
             self._refuse_runaway()
 
     def _review(self, cycle: Cycle, healthy: Cycle, update: Update, *, any_stuck: bool) -> None:
         """Retune the local steps, and say why they are not ready."""
         state, tuning, kernel_reason = self.state, self.state.tuning, None
-        if update.change < between.ROUGH or state.converged_cycles:
-            tuning, kernel_reason = self._engine.rules.retune(tuning, healthy)
+        rules, is_near = self._engine.rules, update.change < between.ROUGH or state.converged_cycles
+        if is_near:
+            tuning, kernel_reason = rules.retune(tuning, healthy)
+        if state.cycle >= _REFINING_CYCLES[not is_near]:
+            tuning = rules.refining(tuning, self._budget.for_a_step(len(state.ancestors)))
+            if tuning.refinements and not state.tuning.refinements:
+                # That is the first remedy for divergences, and smaller steps only the second.
+                tuning = tuning._replace(target_acceptance=state.tuning.target_acceptance)
         state.not_ready_reason = self._disagreement(cycle)
         state.converged_cycles = 0 if state.not_ready_reason else state.converged_cycles + 1
         apart = (
@@ -208,14 +227,21 @@ class Burnin:
     def _disagreement(self, cycle: Cycle) -> str | None:
         if self.state.cycle + 2 < min(self._settings.min_cycles, self._settings.max_cycles):
             return "tuning has not finished"
-        weight = np.full(len(cycle.records), cycle.thin)
-        verdict = judge(self._test, [ChainRows(x, weight) for x in cycle.position.swapaxes(0, 1)])
-        if verdict:
-            return None
-        return (
-            f"the chains disagree ({type(self._test).__name__} gives {verdict.value:.3g}, "
-            f"above {verdict.threshold})"
-        )
+        own = suitable_test(self._test, cycle.ndim, _MOST_DIRECTIONS)
+        weight, tests = np.full(len(cycle.records), cycle.thin), [(own, cycle.position)]
+        if cycle.ndim > DENSE_LIMIT:
+            # The worst of thousands passes only once chains are long, though they have long since
+            # forgotten their starts.
+            milder = GelmanRubinConvergence(threshold=1 + _MILDER * (self._test.threshold - 1))
+            some = cycle.position[..., :: cycle.ndim // _JUDGED_COORDINATES]
+            tests = [(own, some), (milder, cycle.position), (milder, cycle.records[..., :1])]
+        for test, x in tests:
+            if not (verdict := judge(test, [ChainRows(rows, weight) for rows in x.swapaxes(0, 1)])):
+                return (
+                    f"the chains disagree ({type(test).__name__} gives {verdict.value:.3g}, "
+                    f"above {verdict.threshold:.3g})"
+                )
+        return None
 
     def _evaluated(
         self, saved: Section, key: str, z: np.ndarray, adjustment: Any = None

@@ -15,7 +15,6 @@ from batjax.exploration.burnin.between import Walk
 from batjax.exploration.kernels import Cycle, Note, State, Update, whitened_state
 from batjax.exploration.shape import (
     MOST_DIMENSIONS,
-    CentredSpace,
     Effort,
     Frame,
     Hierarchy,
@@ -24,6 +23,7 @@ from batjax.exploration.shape import (
     SkewedSpace,
     Trial,
     best_skew,
+    has_hierarchy,
     is_hard_to_refit,
     is_out_of_reach,
     learn_proposal,
@@ -55,7 +55,7 @@ class Learner:
     ) -> bool:
         """Whether the hierarchy was centred anew, which makes the cycle's records obsolete."""
         space, rules = self._engine.space, self._engine.rules
-        if not isinstance(space, CentredSpace) or state.cycle not in _RECENTRING:
+        if not has_hierarchy(space) or state.cycle not in _RECENTRING:
             return False
         old, hierarchy = state.adjustment or space.neutral, Hierarchy.of(space)
         w, gradient = between.surveyed_rows(cycle)

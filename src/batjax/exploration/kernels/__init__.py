@@ -3,6 +3,7 @@
 The driver and the compiled fit use the kernels, their `Rules` and the records imported here.
 """
 
+from batjax.exploration.kernels._gibbs import with_discrete as with_discrete
 from batjax.exploration.kernels._gradient_kernel import (
     DIVERGENCES_TOLERATED as DIVERGENCES_TOLERATED,
 )

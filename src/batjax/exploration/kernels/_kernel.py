@@ -6,10 +6,11 @@ single fit tunes on the host, which compiles nothing, and a batch traces the ver
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from batjax.exploration.kernels._low_rank import LowRank
 from batjax.exploration.kernels._metric import Update
 from batjax.exploration.kernels._records import Cycle
 from batjax.numerics import dispatch as xp
@@ -30,6 +31,15 @@ class Tuning(NamedTuple):
     target_acceptance: Array
     # The leapfrog counts of successive steps, for kernels that fix them beforehand.
     lengths: Array
+    # How often such a kernel may take a trajectory again with smaller steps.
+    refinements: Array = None
+    # What it adds to a diagonal factor.
+    low_rank: LowRank | None = None
+
+    @staticmethod
+    def restored(stored: Any) -> "Tuning":
+        tuning = Tuning(*stored)
+        return tuning._replace(low_rank=tuning.low_rank and LowRank(*tuning.low_rank))
 
 
 class State(NamedTuple):
@@ -144,7 +154,19 @@ class Rules:
 
     def most_evaluations(self, tuning: Tuning) -> int:
         """Those that one chain's step can take, with one for a stale gradient."""
-        return int(tuning.lengths.max()) + self.uses_gradient
+        return int(tuning.lengths.max()) + self.fixed_evaluations()
+
+    def fixed_evaluations(self) -> int:
+        """Those of a step apart from its trajectory."""
+        return int(self.uses_gradient)
+
+    def refining(self, tuning: Tuning, evaluations: float) -> Tuning:
+        """Settings that adapt a step to its place, as far as so many `evaluations` for it allow."""
+        return tuning
+
+    def with_low_rank(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
+        """With what the cycle shows beyond a diagonal `update`."""
+        return tuning
 
     def freeze(self, tuning: Tuning) -> Tuning:
         return tuning

@@ -5,20 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from batjax.exploration.kernels._gradient_kernel import GradientKernel, GradientRules
-from batjax.exploration.kernels._kernel import (
-    DIVERGENCE,
-    PATTERN,
-    Density,
-    Move,
-    Rules,
-    State,
-    Step,
-    Tuning,
-    displace,
-    metropolis,
-    whitened_state,
-)
-from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle, Note
+from batjax.exploration.kernels._kernel import PATTERN, Density, Move, Rules, State, Step, Tuning
+from batjax.exploration.kernels._leapfrog import hamiltonian_step, most_leaps
+from batjax.exploration.kernels._low_rank import best_low_rank
+from batjax.exploration.kernels._metric import Update
+from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.validation import require_count
@@ -31,6 +22,8 @@ _RUNGS = np.array([1, 1.5, 1 / 1.5, 1, 1.5, 1 / 3])
 _LEAST_DIFFERENCES = np.array([0, 1, -1, 0, 1, -1])
 # A long trajectory laps the narrow directions, and at one length could return in step with them.
 _LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
+# These reach a place that is a few hundred times narrower than most.
+_MOST_REFINEMENTS = 4
 
 
 @dataclass(frozen=True)
@@ -42,39 +35,8 @@ class _FixedLengthRules(GradientRules):
         u, spin = move.uniform[:, 0], move.uniform[:, 1]
         # A varied step size also keeps the trajectory from returning to where it began.
         jitter = xp.minimum(0.6 + 0.4 * spin, 0.625 * (_SHORT_EVERY * spin) ** 2)
-        size = (move.size * jitter)[:, None]
-
-        # A stale state is mended by a first leap of no length, so the density is compiled once.
-        def leap(turn: Array, carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
-            first, at, velocity = carry
-            mending = turn < move.stale
-            kick = size * xp.where(turn == move.stale, 0.5, 1.0)
-            velocity = xp.where(mending, velocity, velocity + kick * at.gradient)
-            position = at.position + xp.where(mending, 0.0, size) * displace(
-                tuning.factor, velocity
-            )
-            at = whitened_state(tuning.factor, position, *density.of_rows(position))
-            return (
-                State(
-                    first.position,
-                    *(xp.where(mending, *x) for x in zip(at[1:], first[1:], strict=True)),
-                ),
-                at,
-                velocity,
-            )
-
-        leaps = move.length + move.stale
-        state, end, behind = xp.for_loop(leaps, leap, (state, state, move.normal))
-        kinetic = 0.5 * (move.normal**2).sum(axis=1)
-        gain = 0.5 * ((behind + 0.5 * size * end.gradient) ** 2).sum(axis=1) - kinetic
-        error = gain + state.logp - end.logp
-        return Step(
-            *metropolis(state, end, -error, u),
-            end,
-            divergent=~(xp.where(xp.isfinite(end.logp), error, gain) < DIVERGENCE),
-            evaluations=leaps,
-            energy=kinetic - state.logp,
-        )
+        steps = move.size * jitter, move.length, move.stale, u
+        return hamiltonian_step(density, tuning, state, move.normal, steps)
 
 
 @dataclass(frozen=True)
@@ -102,10 +64,13 @@ class LockstepRules(_FixedLengthRules):
 
     def best_lengths(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, Array]:
         """The ladder around the rung that cost least, and whether that was far cheaper."""
-        taken = cycle[Note.EVALUATIONS][1:, 0] == tuning.lengths[:, None]
+        taken = (
+            tuning.lengths[np.arange(1, len(cycle.records)) % PATTERN] == tuning.lengths[:, None]
+        )
         # One step's correlation misses slow drifts, which longer trajectories cure; so favour them.
         power = xp.where(cycle.drift_time > 16, 0.5, 0.85) if cycle.ndim > FEW_DIMENSIONS else 0.85
-        cost = cycle.mixing_time(taken) * (tuning.lengths + cycle.overhead) ** power
+        overhead = cycle.overhead + self.fixed_evaluations() - 1
+        cost = cycle.mixing_time(taken) * (tuning.lengths + overhead) ** power
         best = xp.take(tuning.lengths, xp.argmin(cost))
         return tuning._replace(lengths=self.ladder(best)), cost.min() < 0.8 * cost[0]
 
@@ -113,6 +78,21 @@ class LockstepRules(_FixedLengthRules):
         tuning, reason = super().retune(tuning, cycle)
         tuning, changing = self.best_lengths(tuning, cycle)
         return tuning, reason or ("the trajectory length is still changing" if changing else None)
+
+    def most_evaluations(self, tuning: Tuning) -> int:
+        leaps = most_leaps(int(tuning.lengths.max()), int(tuning.refinements or 0))
+        return leaps + self.fixed_evaluations()
+
+    def refining(self, tuning: Tuning, evaluations: float) -> Tuning:
+        options = (tuning._replace(refinements=n) for n in range(_MOST_REFINEMENTS, 0, -1))
+        affordable = (x for x in options if self.most_evaluations(x) <= evaluations)
+        return next(affordable, tuning._replace(refinements=0))
+
+    def with_low_rank(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
+        if cycle.factor.ndim > 1:
+            return tuning
+        found = best_low_rank(cycle.position, cycle.gradient, update.factor, tuning.low_rank)
+        return tuning._replace(low_rank=found)
 
     def freeze(self, tuning: Tuning) -> Tuning:
         # An occasional longer trajectory carries chains through heavy tails.

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batjax.exploration.kernels._records import Cycle
+from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 
 # Beyond this, a dense metric costs more for each step than it usually saves.
 DENSE_LIMIT = 500
+# A chain lies by a wall if its slopes in one parameter are so many times those of most chains.
+_STEEP = 3.0
 
 
 class Update(NamedTuple):
@@ -39,6 +41,17 @@ def _restrain(x: Array) -> Array:
     # The median of those that moved.
     typical = xp.take(xp.sort(size), (len(size) + (size == 0).sum()) // 2)
     return xp.where(size > 2 * typical, 2 * typical / xp.where(size > 0, size, 1.0), 1.0)
+
+
+def _away_from_walls(cycle: Cycle, gradient: Array) -> Array:
+    """For each chain, a factor that keeps a steep wall beside it from narrowing all steps.
+
+    A wall mostly stands across one parameter, which whitening would hide among the others.
+    """
+    plain = gradient if cycle.factor.ndim == 1 else gradient @ cycle.inverse_factor
+    size = xp.sqrt((plain * plain).sum(axis=0))
+    limit = _STEEP * xp.sort(size, axis=0)[len(size) // 2]
+    return xp.where((size > limit) & (limit > 0), limit / xp.maximum(size, limit), 1.0).min(axis=1)
 
 
 def _rows(x: Array, weight: Array) -> Array:
@@ -82,6 +95,8 @@ def fisher_update(cycle: Cycle) -> Update:
     """
     x, g = (part - part.mean(axis=0) for part in (cycle.position, cycle.gradient))
     weight = xp.minimum(_restrain(x), _restrain(g))
+    if cycle.ndim > FEW_DIMENSIONS:
+        weight = xp.minimum(weight, _away_from_walls(cycle, g))
     x, g, between = _rows(x, weight), _rows(g, weight), _between(cycle.position)
     x_spread, g_spread = _spread(x), _spread(g)
     total = xp.hypot(x_spread, _spread(between))

@@ -106,6 +106,12 @@ class Cycle:
         x = positions(self.records, self.ndim) - self.origin
         return len(x) * (x.mean(axis=0).var(axis=0) / (x.var(axis=(0, 1)) + 1e-30)).max()
 
+    def of_coordinates(self, mask: Array) -> "Cycle":
+        """For coordinates that the factor does not mix with the others."""
+        columns = xp.concatenate([xp.ones(len(Note), bool), mask, mask])
+        factor = self.factor[mask] if self.factor.ndim == 1 else self.factor[mask][:, mask]
+        return Cycle(self.records[..., columns], factor, self.index, self.thin, self.overhead)
+
     def of_chains(self, chains: Array) -> "Cycle":
         """With these chains, by their numbers, in place of all."""
         return Cycle(

@@ -38,7 +38,7 @@ class LocalSteps:
         return tuning._replace(lengths=np.full(PATTERN, length, np.int32))
 
     def cost(self, tuning: Tuning) -> int:
-        return int(tuning.lengths[0]) + 1 if self._rules.uses_gradient else self.substeps
+        return self._rules.most_evaluations(tuning) * self.substeps
 
     def walk(
         self, components: Components, proposal: Proposal, z: np.ndarray, steps: int, stream: Stream

@@ -13,3 +13,4 @@ from batjax.exploration.search._search import Search as Search
 from batjax.exploration.search._summits import RELEVANT as RELEVANT
 from batjax.exploration.search._summits import Summits as Summits
 from batjax.exploration.search._summits import local_normals as local_normals
+from batjax.exploration.search._switches import switches_of as switches_of

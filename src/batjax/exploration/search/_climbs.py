@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batjax.exploration.search._landscape import Landscape
+from batjax.exploration.search._switches import snapped
 from batjax.exploration.shape import circles
 from batjax.numerics import resolution
 
@@ -64,7 +65,7 @@ def climb(landscape: Landscape, starts: np.ndarray, covariance: np.ndarray | Non
     (count, ndim), unit = starts.shape, landscape.unit
     is_fresh = np.full(count, covariance is None)
     covariance = np.tile(np.eye(ndim), (count, 1, 1)) if covariance is None else covariance.copy()
-    y = np.array(starts, float)
+    y = snapped(landscape.switches, starts)
     logp, gradient = landscape.slopes(y, _widths(landscape, covariance))
     gradient, radius, earlier = gradient * unit, np.full(count, _FIRST_RADIUS), logp.copy()
     active, patience = np.flatnonzero(logp > -np.inf), 20 + ndim
@@ -120,7 +121,7 @@ def laplace_roots(landscape: Landscape, ends: Ends) -> np.ndarray:
     for _ in range(4):
         frame = roots[rows]
         steps = _PROBE * np.stack([frame, -frame], axis=1).swapaxes(2, 3)
-        points = (ends.y[rows, None, None] + steps).reshape(-1, ndim)
+        points = (ends.y[rows, None, None] + _at_same_values(landscape, steps)).reshape(-1, ndim)
         narrowest = 1 / np.linalg.norm(circles.inverted(frame), axis=1)
         logp, slopes = landscape.slopes(points, np.repeat(narrowest, 2 * ndim, axis=0))
         ahead, behind = (slopes.reshape(steps.shape) @ frame[:, None]).swapaxes(0, 1)
@@ -135,13 +136,22 @@ def laplace_roots(landscape: Landscape, ends: Ends) -> np.ndarray:
         change = np.linalg.svd(circles.inverted(frame) @ roots[rows], compute_uv=False)
         if not len(rows := rows[(change[:, 0] > 30) | (change[:, -1] < 0.2)]):
             break
-    return circles.triangular(_confirmed(landscape, ends, roots), landscape.periodic)
+    roots = _confirmed(landscape, ends, roots)
+    for switch in landscape.switches:
+        row, width = roots[:, switch.axis], switch.widths[switch.value_at(ends.y)]
+        row *= (width / np.linalg.norm(row, axis=1))[:, None]
+    return circles.triangular(roots, landscape.periodic)
+
+
+def _at_same_values(landscape: Landscape, steps: np.ndarray) -> np.ndarray:
+    return steps * ~np.isin(np.arange(landscape.ndim), [s.axis for s in landscape.switches])
 
 
 def _confirmed(landscape: Landscape, ends: Ends, roots: np.ndarray) -> np.ndarray:
     """Shortened wherever the density falls far faster than its curvature says, as at a bend."""
     for _ in range(3):
-        points = ends.y[:, None, None] + np.stack([roots, -roots], axis=1).swapaxes(2, 3)
+        steps = np.stack([roots, -roots], axis=1).swapaxes(2, 3)
+        points = ends.y[:, None, None] + _at_same_values(landscape, steps)
         values = landscape.values(points.reshape(-1, landscape.ndim)).reshape(points.shape[:3])
         drop = ends.logp[:, None] - values.max(axis=1)
         if not (drop > 2).any():

@@ -9,7 +9,8 @@ import numpy as np
 
 from batjax.densities import PriorToGaussian, Space
 from batjax.exploration.budget import Budget
-from batjax.exploration.shape import Frame, circles
+from batjax.exploration.search._switches import Switch, switches_of
+from batjax.exploration.shape import Frame, circles, discrete_mask
 from batjax.numerics import Stream
 from batjax.staging import float_dtype
 
@@ -57,10 +58,11 @@ class Landscape:
     @cached_property
     def _is_continuous(self) -> np.ndarray:
         """A climb leaves discrete parameters as they are."""
-        mask = np.ones(self.ndim, bool)
-        for name in self.space.discrete:
-            mask[self.space.coordinate_layout.slices[name]] = False
-        return mask
+        return ~discrete_mask(self.space)
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        return switches_of(self.space)
 
     @cached_property
     def frame(self) -> Frame:

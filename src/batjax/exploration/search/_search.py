@@ -9,9 +9,10 @@ import numpy as np
 
 from batjax.execution import Section
 from batjax.exploration.search import _candidates
-from batjax.exploration.search._climbs import climb
+from batjax.exploration.search._climbs import climb, laplace_roots
 from batjax.exploration.search._landscape import Landscape
-from batjax.exploration.search._summits import Summits, catalogued
+from batjax.exploration.search._summits import RELEVANT, Summits, catalogued
+from batjax.exploration.search._switches import other_combinations
 from batjax.exploration.search._tempering import tempered
 from batjax.numerics import Stream
 
@@ -46,7 +47,7 @@ class Found(NamedTuple):
     """What a search knows between two rounds."""
 
     summits: Summits
-    # Broad hills that a narrower one hides the summit of.
+    # Hills whose summit another one hides: a narrower one, or one with other discrete values.
     bases: Summits
     # Typical points, if a tempered population has been run.
     population: np.ndarray
@@ -159,7 +160,28 @@ class Search:
             higher, base = _candidates.surroundings(self.landscape, top, tries, stream.at(rank))
             bases, starts = bases.joined(base), [*starts, *higher]
         more = self._with_climbs(found, np.array(starts))
+        if self.landscape.switches and more.summits.logp.max(initial=-np.inf) > before.logp.max(
+            initial=-np.inf
+        ):
+            more, hidden = self._at_all_values(more._replace(bases=bases))
+            bases = bases.joined(hidden)
         return found._replace(summits=more.summits, disagree=more.disagree, bases=bases)
+
+    def _at_all_values(self, found: Found) -> tuple[Found, Summits]:
+        """Climbs from the top summit with the switches set otherwise.
+
+        It also gives those ends that lie too near to a summit of other values to count as one.
+        """
+        landscape, top = self.landscape, found.summits.y[0]
+        found = self._with_climbs(found, other_combinations(landscape.switches, top, top[None]))
+        known = found.summits.joined(found.bases)
+        if not len(starts := other_combinations(landscape.switches, top, known.y)):
+            return found, known.rows(slice(0))
+        ends = climb(landscape, starts)
+        ends = ends.rows(ends.logp > known.logp.max() - RELEVANT)
+        if not len(ends.y):
+            return found, known.rows(slice(0))
+        return found, Summits(ends.y, ends.logp, laplace_roots(landscape, ends))
 
     def _screened(self, found: Found, draws: int, climbs: int, stream: Stream) -> np.ndarray:
         """Starts among fresh draws: the highest, and those that no known summit accounts for."""

@@ -9,7 +9,10 @@ from batjax.exploration.shape._adjustable import Adjustment as Adjustment
 from batjax.exploration.shape._centring import CentredSpace as CentredSpace
 from batjax.exploration.shape._centring import Centring as Centring
 from batjax.exploration.shape._centring import Hierarchy as Hierarchy
+from batjax.exploration.shape._centring import has_hierarchy as has_hierarchy
 from batjax.exploration.shape._centring import with_centring as with_centring
+from batjax.exploration.shape._discrete import MixedSpace as MixedSpace
+from batjax.exploration.shape._discrete import discrete_mask as discrete_mask
 from batjax.exploration.shape._fitting import Frame as Frame
 from batjax.exploration.shape._fitting import best_ranges as best_ranges
 from batjax.exploration.shape._fitting import best_widened as best_widened

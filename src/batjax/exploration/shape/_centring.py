@@ -8,9 +8,10 @@ the map is one to one and its Jacobian is counted, so only the efficiency depend
 """
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -207,6 +208,13 @@ class CentredSpace(AdjustableSpace):
             return {name: Centring(*(self._parts(x)[name] for x in flat)) for name in self.kinds}
         return dict(zip(layout.names, layout.unpack(layout.unflatten(flat)), strict=True))
 
+    def _uncentred(self, name: str, distribution: Distribution, z: Array) -> tuple[Array, Array]:
+        """Any other entry, and its prior's log-density in `z` over that of a standard normal."""
+        return distribution.from_normal(z), 0.0
+
+    def _uncentred_pull(self, name: str, distribution: Distribution, x: Array) -> Array:
+        return distribution.to_normal(x)
+
     def to_user(self, data: Any, z: jax.Array) -> tuple[Point, jax.Array]:
         parts, stand_ins = self._parts(z), self._parts(data[2])
         turned = parts if data[1] is None else self._parts(self.turned(z, data[1]))
@@ -220,7 +228,11 @@ class CentredSpace(AdjustableSpace):
                 value, log_prior = _placed(kind, distribution, conditional.to_prior(pull))
                 terms.append(conditional.log_volume + log_prior)
                 return value
-            return known[name] if name in known else distribution.from_normal(turned[name])
+            if name in known:
+                return known[name]
+            value, correction = self._uncentred(name, distribution, turned[name])
+            terms.append(correction)
+            return value
 
         point = self._levels.walk(choose)
         assert isinstance(self.reference, PriorReference)
@@ -238,8 +250,8 @@ class CentredSpace(AdjustableSpace):
         names = iter(self.coordinate_layout.names)
 
         def pull(distribution: Distribution, x: Array) -> Array:
-            if self.kinds.get(next(names)) is not Kind.ON_LINE:
-                return distribution.to_normal(x)
+            if self.kinds.get(name := next(names)) is not Kind.ON_LINE:
+                return self._uncentred_pull(name, distribution, x)
             line = on_line(_base(distribution))
             return (jnp.log(x) - line.mean) / line.width
 
@@ -259,7 +271,9 @@ class CentredSpace(AdjustableSpace):
             if not (kind := self.kinds.get(name)):
                 zero = jnp.zeros_like(parts[name])
                 found.append(Survey(zero, zero, zero, zero, parts[name]))
-                return known[name] if name in known else distribution.from_normal(turned[name])
+                if name in known:
+                    return known[name]
+                return self._uncentred(name, distribution, turned[name])[0]
             line = _linearised(kind, distribution, before[name])
             conditional = _Conditional.of(kind, *line, before[name])
             z = conditional.to_prior(parts[name])
@@ -294,8 +308,14 @@ class CentredSpace(AdjustableSpace):
         return jax.tree.map(lambda x: x.astype(float), found)
 
 
-def with_centring(space: Space, *, has_gradient: bool) -> Space:
-    """A `CentredSpace` if there is a hierarchy that can be centred; else `space` as it is."""
+def has_hierarchy(space: Space) -> TypeGuard[CentredSpace]:
+    return isinstance(space, CentredSpace) and bool(space.kinds)
+
+
+def with_centring(
+    space: Space, *, has_gradient: bool, build: Callable[..., CentredSpace] = CentredSpace
+) -> Space:
+    """What `build` makes if there is a hierarchy that can be centred; else `space` as it is."""
     levels: Levels | None = space.model.levels
     if levels is None or not isinstance(space.trafo, PriorToGaussian):
         return space
@@ -315,12 +335,12 @@ def with_centring(space: Space, *, has_gradient: bool) -> Space:
         levels.walk(choose)
 
     jax.eval_shape(walk, 0.0)
-    centred = CentredSpace(space.density, space.trafo, space.turns, kinds)
+    centred = build(space.density, space.trafo, space.turns, kinds)
     if Kind.OTHER in kinds.values():
         try:
             _ = centred.value_and_gradient if has_gradient else centred.value
         except (ModelError, TypeError, ValueError, NotImplementedError):
             # A user's own family need not have the derivatives that linearising it takes.
             kinds = {name: kind for name, kind in kinds.items() if kind is not Kind.OTHER}
-            centred = CentredSpace(space.density, space.trafo, space.turns, kinds)
+            centred = build(space.density, space.trafo, space.turns, kinds)
     return centred if kinds else space

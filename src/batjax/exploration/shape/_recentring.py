@@ -8,11 +8,11 @@ import numpy as np
 
 from batjax.densities import Space
 from batjax.exploration.shape._centring import (
-    CentredSpace,
     Centring,
     Hierarchy,
     Kind,
     Survey,
+    has_hierarchy,
 )
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
@@ -88,7 +88,7 @@ def centred_for(
 
     None unless `space` has a hierarchy.
     """
-    if not isinstance(space, CentredSpace):
+    if not has_hierarchy(space):
         return None
     if not space.starts_plain:
         z = space.coordinates(Space(space.density, space.trafo, space.turns).points(z)[0])

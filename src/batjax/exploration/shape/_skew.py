@@ -13,6 +13,7 @@ import numpy as np
 from batjax.densities import Point, PriorToGaussian, Space
 from batjax.exploration.shape._adjustable import AdjustableSpace
 from batjax.exploration.shape._centring import with_centring
+from batjax.exploration.shape._discrete import mixed
 from batjax.exploration.shape._learning import MOST_DIMENSIONS, is_hard_to_refit
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
@@ -78,6 +79,8 @@ class SkewedSpace(AdjustableSpace):
 
 def adjustable(space: Space, *, has_gradient: bool) -> Space:
     """`space` in the form whose coordinates burn-in can choose, if there is one for it."""
+    if space.discrete and has_gradient:
+        return mixed(space)
     centred = with_centring(space, has_gradient=has_gradient)
     # In fewer dimensions a mixture follows any bend.
     many = is_hard_to_refit(space.ndim) and space.ndim <= MOST_DIMENSIONS

@@ -18,6 +18,7 @@ from batjax.densities import (
 from batjax.errors import ModelError
 from batjax.exploration.budget import Budget
 from batjax.exploration.kernels import DENSE_LIMIT, FEW_DIMENSIONS, State, Tuning, compose
+from batjax.exploration.shape import discrete_mask
 from batjax.exploration.starts._approach import Approached, Evaluate, approach, lie_far
 from batjax.exploration.starts._init import MCMCInit, find_starts
 from batjax.exploration.starts._probes import (
@@ -52,7 +53,7 @@ class Launch(NamedTuple):
 
     @staticmethod
     def restored(stored: Any) -> "Launch":
-        return Launch(chains_from(stored[0]), Tuning(*stored[1]), *stored[2:])
+        return Launch(chains_from(stored[0]), Tuning.restored(stored[1]), *stored[2:])
 
 
 class Launcher:
@@ -132,7 +133,9 @@ class Launcher:
     def _check_gradient(self, starts: Starts, *, picky: bool) -> None:
         space, usable = self._space, np.isfinite(starts.values[1]).all(axis=1).any()
         if usable and picky:
-            stepwise = space.ndim <= _MOST_DIMENSIONS and has_steps(starts, self._values)
+            stepwise = space.ndim <= _MOST_DIMENSIONS and has_steps(
+                starts, self._values, discrete_mask(space)
+            )
             usable = not stepwise and gradient_guides(
                 space, starts._replace(values=(starts.values[0], starts.values[1] * self._units))
             )

@@ -21,13 +21,14 @@ _REFERENCES: tuple[tuple[Values, Values], ...] = (
 )
 
 
-def has_steps(starts: Starts, values: Values) -> bool:
-    """Whether the likelihood changes with a coordinate in which it never has a slope."""
+def has_steps(starts: Starts, values: Values, is_discrete: np.ndarray) -> bool:
+    """Whether the likelihood changes with a continuous coordinate in which it never has a slope."""
     z, (logp, gradient) = starts.position, starts.values
     tolerance = 1e3 * np.finfo(float_dtype()).eps
     other, expected, unfelt = np.roll(z, 1, axis=0), logp.astype(float), np.zeros(z.shape[1], bool)
     for level, slope in _REFERENCES:
-        fits = (np.abs(gradient - slope(z)) <= tolerance * (1 + np.abs(z))).all(axis=0) & ~unfelt
+        fits = (np.abs(gradient - slope(z)) <= tolerance * (1 + np.abs(z))).all(axis=0)
+        fits &= ~unfelt & ~is_discrete
         expected = expected + (level(other) - level(z))[:, fits].sum(axis=1)
         unfelt |= fits
     if not unfelt.any():

@@ -9,8 +9,8 @@ import numpy as np
 
 from batjax.densities import NoDensityTransform, PriorToGaussian, Space, evaluate_rows
 from batjax.execution import Workers
-from batjax.exploration.kernels import DENSE_LIMIT, PATTERN, Rules, State, Tuning
-from batjax.exploration.shape import AdjustableSpace, Adjustment
+from batjax.exploration.kernels import DENSE_LIMIT, PATTERN, Rules, State, Tuning, with_discrete
+from batjax.exploration.shape import AdjustableSpace, Adjustment, MixedSpace
 from batjax.exploration.stepping._loop import Chains, Controls, Noise, advance, draw_noise
 from batjax.exploration.stepping._requests import Recorder, Request, Segment
 from batjax.staging import Staged, float_dtype, on_accelerator, place
@@ -43,6 +43,11 @@ class Engine:
     space: Space
     width: int = 1
     ndevices: int = 1
+
+    def __post_init__(self) -> None:
+        if isinstance(space := self.space, MixedSpace):
+            sites = tuple(np.flatnonzero(space.is_discrete).tolist())
+            object.__setattr__(self, "rules", with_discrete(self.rules, sites, space.discrete))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker process uses one device, whatever this one has.
@@ -83,7 +88,9 @@ class Engine:
 
     def first_tuning(self) -> Tuning:
         ndim = self.space.ndim
-        return self.rules.first_tuning(np.eye(ndim) if ndim <= DENSE_LIMIT else np.ones(ndim))
+        first = self.rules.first_tuning(np.eye(ndim) if ndim <= DENSE_LIMIT else np.ones(ndim))
+        # With room for refinements, so that one compiled loop serves throughout.
+        return self.rules.refining(first, 0)
 
     def compile_noise(self) -> None:
         self._noise(np.zeros((self.width, 2), np.uint32), 0)

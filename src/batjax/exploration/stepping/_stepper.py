@@ -9,7 +9,14 @@ import numpy as np
 
 from batjax.densities import Space
 from batjax.execution import Workers
-from batjax.exploration.shape import Adjustment, CentredSpace, Centring, Mixing, Surveyor
+from batjax.exploration.shape import (
+    Adjustment,
+    Centring,
+    Mixing,
+    Surveyor,
+    has_hierarchy,
+    is_hard_to_refit,
+)
 from batjax.exploration.sizing import WIDE
 from batjax.exploration.stepping._engine import Engine
 from batjax.exploration.stepping._mixer import Mixer
@@ -45,6 +52,8 @@ class Stepper:
         expected &= (
             on_host or engine.space.ndim <= _LIKELY_DIMENSIONS or engine.target.cost < _CHEAP
         )
+        # Many discrete coordinates take a call each, and no proposal is likely to serve them.
+        expected &= on_host or not is_hard_to_refit(engine.rules.fixed_evaluations())
         self.engine, self._workers, self._expected = engine, workers, expected
         self._walker, self._on_host = (
             Walker(engine, nchains, workers),
@@ -66,7 +75,7 @@ class Stepper:
         jobs: dict[str, Callable[[], Any]] = {}
         if not self._on_host:
             jobs["noise"] = engine.compile_noise
-        if isinstance(space, CentredSpace):
+        if has_hierarchy(space):
             jobs["survey"] = partial(space.surveyed, space.neutral, nowhere, nowhere, space.neutral)
         if self._expected:
             jobs["values"] = partial(values_at, space, nowhere)
@@ -109,13 +118,13 @@ class Stepper:
     def from_neutral(self, adjustment: Adjustment | None, z: np.ndarray) -> np.ndarray:
         """Rows of the engine's own space, in the coordinates of a centring."""
         space = self.engine.space
-        if adjustment is None or not isinstance(space, CentredSpace):
+        if adjustment is None or not has_hierarchy(space):
             return z
         return self.surveyor(space.neutral, z, 0 * z)(adjustment).position
 
     def surveyor(self, old: Centring, position: np.ndarray, gradient: np.ndarray) -> Surveyor:
         self.wait_for("survey")
-        assert isinstance(self.engine.space, CentredSpace)
+        assert has_hierarchy(self.engine.space)
         return partial(self.engine.space.surveyed, old, position, gradient)
 
     def for_burnin(self, *, long: bool) -> Serve:

@@ -88,10 +88,11 @@ class Walker:
         density = Density(evaluate if periodic is None else partial(in_turns, periodic, evaluate))
         mend = int(stale and engine.rules.uses_gradient)
         controls = Controls(0, request.start, request.stop, request.gain, engine.reach, 0, mend)
+        tuning = request.tuning._replace(refinements=request.tuning.refinements or None)
         for step in range(request.start, request.stop):
             noise = self._noise_at(request.keys, step)
             chains, record = take_step(
-                engine.rules, density, request.tuning, chains, noise, (step, controls)
+                engine.rules, density, tuning, chains, noise, (step, controls)
             )
             records.append(record)
         return chains, np.array(records)

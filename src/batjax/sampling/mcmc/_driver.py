@@ -21,13 +21,21 @@ from batjax.exploration import (
     sizing,
 )
 from batjax.exploration.budget import Budget, LimitError
+from batjax.exploration.burnin import BurninState
 from batjax.exploration.kernels import Fault, LearnedProposal, Rules
 from batjax.exploration.shape import MOST_DIMENSIONS, AdjustableSpace, adjustable
 from batjax.exploration.stepping import Chains, Engine, Request, Rounds, Stepper, chains_from
 from batjax.sampling.mcmc._findings import divergence_doubt
 from batjax.sampling.mcmc._outcome import Outcome, outcome_of, unexplored
 from batjax.sampling.mcmc._settings import Settings, starts_of
-from batjax.sampling.mcmc.production import Goal, Production, as_block, claim_folder
+from batjax.sampling.mcmc.production import (
+    Goal,
+    Production,
+    Selection,
+    as_block,
+    claim_folder,
+    selected,
+)
 from batjax.sampling.mcmc.saving import (
     Plan,
     SavedRun,
@@ -53,6 +61,7 @@ class Driver:
         self._rules, self._learns = Rules.of(plan.kernel), isinstance(plan.kernel, LearnedProposal)
         self._test = sizing.suitable_test(settings.convergence, space.ndim)
         self._plain, self._progress = Space(space.density, space.trafo), run.as_context().progress
+        self._selection = Selection(self._plain, settings.store)
         target = Engine(self._rules, space).target
         # A proposal must not depend on the number of chains, which may follow from it.
         count = plan.nchains
@@ -86,14 +95,14 @@ class Driver:
                 exploration = self._explored()
             except LimitError as error:
                 assert self._explorer
-                return unexplored(self._engine, self._explorer.state, error.setting, self._budget)
+                return self._unexplored(self._explorer.state, error.setting)
             production, limit = self._production(exploration), None
             try:
                 objection = self._sample(exploration, production)
             except LimitError as error:
                 objection, limit = None, error.setting
                 if not production.step:
-                    return unexplored(self._engine, exploration, limit, self._budget)
+                    return self._unexplored(exploration, limit)
                 production.measure()
             if not objection:
                 space = self._engine.adjusted(exploration.adjustment)
@@ -105,6 +114,9 @@ class Driver:
     def _is_confined(self) -> bool:
         """Samples that are kept must come from the same modes as those that follow them."""
         return bool(self._standing.kept) or starts_of(self._settings).points is not None
+
+    def _unexplored(self, reached: BurninState | Exploration | None, limit: str) -> Outcome:
+        return unexplored(self._engine, self._selection, reached, limit, self._budget)
 
     def _outcome(self, space: Space, production: Production, limit: str | None) -> Outcome:
         traits = self._rules.uses_gradient, self._learns and not self._is_confined
@@ -148,6 +160,7 @@ class Driver:
         name = hashlib.sha256(
             repr(self._run.seed).encode()
             + repr((self._settings.thin, self._settings.trafo)).encode()
+            + "".join(self._settings.store or ()).encode()
         )
         return claim_folder(
             self._settings.storage,
@@ -242,7 +255,7 @@ class Driver:
             summary.independence,
             self._storage,
         )
-        production = Production(self._plain, goal, self._run.workers)
+        production = Production(self._selection, goal, self._run.workers)
         for stretch in self._standing.kept:
             for block, _ in self._saved.blocks(stretch):
                 production.inherit(block)
@@ -262,7 +275,7 @@ class Driver:
 
     def _sample(self, exploration: Exploration, production: Production) -> Objection | None:
         """Takes steps of one unchanging kernel, to the goal or until it proves to be wrong."""
-        stretch, thin, rules = self._standing.stretch, self._settings.thin, self._rules
+        stretch, thin, rules = self._standing.stretch, self._settings.thin, self._engine.rules
         assert stretch
         mixing, nchains = exploration.mixing, self._plan.nchains
         rows = np.arange(nchains) % len(exploration.chains.log_step)
@@ -307,6 +320,7 @@ class Driver:
             block = as_block(
                 space, segment, taken.stop, self._run.workers, hamiltonian=rules.uses_gradient
             )
+            block = selected(block, self._selection, thin)
             self._saved.save_block(stretch, start, block, segment.chains)
             del segment
             production.absorb(block)

@@ -34,9 +34,9 @@ def divergence_doubt(run: Production) -> Doubt | None:
 
 def _motionless(space: Space, run: Production) -> list[str]:
     """The numbers that are free and continuous, and yet the same in every sample."""
-    layout, labels = space.layout, []
+    layout, labels = run.selection.layout, []
     for name, own in space.coordinate_layout.slices.items():
-        at = layout.slices[name]
+        at = layout.slices.get(name, slice(0, 0))
         # Where a matrix's elements are tied, some are constant by their nature.
         if name not in space.discrete and own.stop - own.start == at.stop - at.start:
             labels += np.array(layout.labels[at])[np.isnan(run.sizes[at])].tolist()
@@ -55,9 +55,10 @@ def sample_doubts(space: Space, run: Production) -> Iterator[Doubt]:
             fatal=True,
         )
     elif not run.verdict:
+        about = f" about {run.disputed}, which is not stored" if run.disputed else ""
         yield Doubt(
-            f"The final chains disagree: the convergence test gives {run.verdict.value:.3g}, above "
-            f"{run.verdict.threshold}. Take more steps, or set a higher target_ess.",
+            f"The final chains disagree{about}: the convergence test gives "
+            f"{run.verdict.value:.3g}, above {run.verdict.threshold}. Take more steps, or set a higher target_ess.",
             fatal=True,
             concern=Concern.MODES | (Concern.KERNEL if run.step > 1000 else Concern.OTHER),
         )

@@ -26,6 +26,7 @@ from batjax.sampling.mcmc._driver import Driver
 from batjax.sampling.mcmc._findings import where_the_modes_are
 from batjax.sampling.mcmc._outcome import Outcome
 from batjax.sampling.mcmc._settings import Settings
+from batjax.sampling.mcmc.production import Selection
 from batjax.sampling.mcmc.saving import Plan, plan_in, plan_of_format_1
 from batjax.sampling.mcmc.whole import whole_sampling
 
@@ -45,7 +46,8 @@ class MCMCSampling(Settings):
     have that effective sample size, and `nsteps` is only a limit. With neither, the target is
     10,000; less for a costly density or hundreds of parameters. `max_time` limits the run after
     compiling, in seconds, and `maxevals` its evaluations. With `storage`, a new folder, the samples
-    are streamed to it and come back as memory maps.
+    are streamed to it and come back as memory maps. With `store`, a list of names, only those
+    entries are kept, and `target_ess` is for them; the chains must still agree about the others.
 
     The chains move in the coordinates of `trafo`. `init` is a start, a list of starts, or an
     `MCMCInit`, and `burnin` is an `MCMCBurnin`. `convergence` judges burn-in and the final
@@ -60,6 +62,8 @@ class MCMCSampling(Settings):
         """The work of `bat_sample`, which is the way to call it."""
         budget = Budget(self.maxevals or np.inf, time.monotonic() + (self.max_time or np.inf))
         space = Space(target.density, self.trafo)
+        # An unknown name is refused before any work.
+        Selection(space, self.store)
         if not space.ndim:
             v, logd = space.points(np.zeros((1, 0)))[0], only_point(space)[1]
             return Result(DensitySampleVector(v, [logd], info={"chainid": [0]}))
@@ -92,13 +96,15 @@ class MCMCSampling(Settings):
         ess, steps, limit = outcome.info["ess"], outcome.info["nsteps"], outcome.limit
         cause = "max_time was up" if limit == "max_time" else f"{limit or 'nsteps'} was reached"
         if settings.target_ess and ess < settings.target_ess:
-            if outcome.info["stalled"]:
-                cause = "it had stopped growing or memory was running out (see thin and storage)"
+            if outcome.is_full:
+                cause = "memory was running out (see store, thin and storage)"
+            elif outcome.info["stalled"]:
+                cause = "it had stopped growing: the chains hardly move in that parameter"
             elif not (limit or settings.nsteps):
                 cause = "the result is in doubt anyway (set target_ess to go on)"
             message = (
-                f"The effective sample size is {ess:.0f}, short of {settings.target_ess:.0f}, "
-                f"when sampling ended after {steps} steps because {cause}."
+                f"The effective sample size is {ess:.0f}, short of {settings.target_ess:.0f}, for "
+                f"{outcome.slowest}. Sampling ended after {steps} steps because {cause}."
             )
             return [Doubt(message, self.target_ess is not None)]
         return [Doubt(f"{cause} after {steps} steps of each chain.")] if limit else []
@@ -127,9 +133,8 @@ class _Attempts:
                 kernel,
                 planned_ess=ess or min(default, max(400, nchains * (given.nsteps or 0) // 3)),
             )
-        return Plan(
-            kernel, nchains, default, tentative, is_flexible=bool(ess) and not given.nchains
-        )
+        is_flexible = bool(ess) and not given.nchains
+        return Plan(kernel, nchains, default, tentative, is_flexible=is_flexible, store=given.store)
 
     def _with_local(self, local: Kernel) -> Kernel:
         given = self._given.mcalg
@@ -152,10 +157,12 @@ class _Attempts:
             held = settings_of(stored.kernel, "mcalg") | {"nchains": repr(stored.nchains)}
             if reason := changed_setting(held, {k: x for k, x in asked.items() if x != "None"}):
                 raise saved.refuse(reason)
+            if stored.store != given.store:
+                raise saved.refuse(f"it has store = {stored.store}, but this run has {given.store}")
             return stored._replace(tentative=stored.tentative and self._is_open)
         if given.mcalg and not self._is_open:
             return self._plan(given.mcalg)
-        if self._space.discrete or not self._adjustable(True).is_differentiable:
+        if not self._adjustable(True).is_differentiable:
             return self._plan(self._with_local(MetropolisHastings()))
         return self._plan(self._with_local(LockstepHMC()), tentative=True)
 
@@ -184,7 +191,7 @@ class _Attempts:
                 blame = [doubt for doubt in outcome.doubts if Concern.KERNEL in doubt.concern]
                 # Trajectories of another length are no remedy for what a proposal lacks.
                 is_final = outcome.limit or outcome.inherited or info["independence"]
-                if is_final or not (plan.tentative and blame):
+                if is_final or self._space.discrete or not (plan.tentative and blame):
                     info |= {"restarts": len(causes), "restart_causes": tuple(causes)}
                     nchains = int(outcome.samples.info["chainid"].max()) + 1
                     return replace(settings, nchains=nchains) if info[

@@ -16,7 +16,7 @@ from batjax.exploration.kernels import Fault
 from batjax.exploration.stepping import Engine, Trace
 from batjax.samples import DensitySampleVector, Mode, SampleTable, with_origin
 from batjax.sampling.mcmc._findings import sample_doubts
-from batjax.sampling.mcmc.production import Production, as_samples
+from batjax.sampling.mcmc.production import Production, Selection, as_samples
 from batjax.sampling.mcmc.saving import Standing
 
 # An evidence with a larger error is not supported, since the error itself is then unknown.
@@ -30,6 +30,9 @@ class Outcome(NamedTuple):
     # The setting that ended the run early, and whether it holds samples of an earlier release.
     limit: str | None
     inherited: bool
+    # The label with the least effective sample size, and whether the samples filled the memory.
+    slowest: str = ""
+    is_full: bool = False
 
 
 def _modes(
@@ -95,11 +98,16 @@ def outcome_of(
         explored = Explored(exploration._replace(doubts=tuple(doubts)), space.trafo, *traits)
         explored = explored.with_trace(trace, run.ess) if trace and trace.offered.size else explored
         origin = replace(origin, modes=info.get("modes", ()), explored=explored)
-    return Outcome(with_origin(run.samples, origin), info, doubts, limit, bool(standing.kept))
+    samples = with_origin(run.samples, origin)
+    return Outcome(samples, info, doubts, limit, bool(standing.kept), run.slowest, run.is_full)
 
 
 def unexplored(
-    engine: Engine, reached: BurninState | Exploration | None, limit: str, budget: Budget
+    engine: Engine,
+    selection: Selection,
+    reached: BurninState | Exploration | None,
+    limit: str,
+    budget: Budget,
 ) -> Outcome:
     """For a run that a limit has ended before its first sample: the chains as they stand."""
     message = (
@@ -111,11 +119,16 @@ def unexplored(
     space, (z, logp, _) = engine.adjusted(reached.adjustment), reached.chains.state
     varying, shift = space.point_map.map(z)
     chains = np.arange(len(z), dtype=np.int32)
-    columns = {"v": varying, "logd": logp + shift, "chainid": chains, "stepno": 0 * chains}
+    columns = {
+        "v": selection.stored(varying),
+        "logd": logp + shift,
+        "chainid": chains,
+        "stepno": 0 * chains,
+    }
     info = {"converged": False, "convergence": np.inf, "ess": 0.0, "nsteps": 0, "stalled": False}
     info |= {"acceptance": np.nan, "divergences": 0, "saturated": 0}
     return Outcome(
-        as_samples(space, columns | {"weight": np.ones(len(z), int)}),
+        as_samples(selection, columns | {"weight": np.ones(len(z), int)}),
         info | _diagnostics(Summary(), [], budget),
         [Doubt(message, True, Concern.OTHER)],
         limit,

@@ -1,6 +1,7 @@
 """The settings of an MCMC run."""
 
 import os
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
@@ -25,6 +26,7 @@ class Settings:
     max_time: float | None = None
     maxevals: int | None = None
     thin: int = 1
+    store: Sequence[str] | None = None
     storage: str | None = None
     trafo: Transform = field(default_factory=PriorToGaussian)
     init: MCMCInit | Points | None = field(default_factory=MCMCInit)
@@ -50,6 +52,15 @@ class Settings:
             raise ValueError(
                 f'MCMCSampling: schedule must be "adaptive" or "fixed", got {self.schedule!r}.'
             )
+        if self.store is not None:
+            is_several = isinstance(self.store, Iterable) and not isinstance(self.store, str)
+            names = list(self.store) if is_several else [self.store]
+            if not (names and all(isinstance(name, str) for name in names)):
+                raise TypeError(
+                    'MCMCSampling: store must be the names to keep, such as ["mass", "width"], got '
+                    f"{self.store!r}."
+                )
+            object.__setattr__(self, "store", tuple(sorted(set(names))))
         if self.storage is not None:
             object.__setattr__(self, "storage", os.fspath(self.storage))
         if not isinstance(self.init, MCMCInit):

@@ -10,6 +10,7 @@ from batjax.densities import Space
 from batjax.execution import Workers
 from batjax.exploration.kernels import Fault, Note, positions
 from batjax.exploration.stepping import Segment, Totals, Trace
+from batjax.sampling.mcmc.production._selection import Moments, Selection
 from batjax.staging import float_dtype
 
 # "v" is a list of arrays, and every other entry is one.
@@ -34,9 +35,11 @@ class Block(NamedTuple):
     # A point at which the log-density was NaN, in words.
     nan_example: str | None
     trace: Trace | None = None
+    # Of the parameters that are not stored.
+    moments: Moments | None = None
 
     def cut_at(self, step: int) -> tuple["Block", "Block"]:
-        """The totals and the trace go with the second part."""
+        """The totals, the trace and the moments go with the second part."""
         early = self.columns["stepno"] < step
         chain = np.repeat(np.arange(len(self.counts)), self.counts)
         counts = np.bincount(chain[early], minlength=len(self.counts))
@@ -88,3 +91,14 @@ def as_block(
         example,
         segment.trace,
     )
+
+
+def selected(block: Block, selection: Selection, thin: int) -> Block:
+    """With only the stored parameters, and the moments of the others."""
+    if not selection.others.names:
+        return block
+    varying, steps = block.columns["v"], block.columns["stepno"]
+    following = np.roll(steps, -1)
+    following[np.cumsum(block.counts)[block.counts > 0] - 1] = block.stop
+    moments = Moments.of(selection.watched(varying), -((steps - following) // thin), block.counts)
+    return block._replace(columns=block.columns | {"v": selection.stored(varying)}, moments=moments)

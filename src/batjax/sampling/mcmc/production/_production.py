@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from batjax.densities import Space
 from batjax.execution import Workers
 from batjax.exploration.kernels import Fault
 from batjax.exploration.stepping import Totals, Trace
@@ -23,6 +22,7 @@ from batjax.samples import (
 from batjax.sampling.mcmc._limits import MOST_STEPS
 from batjax.sampling.mcmc.production._blocks import Block
 from batjax.sampling.mcmc.production._rows import Rows, StreamedRows
+from batjax.sampling.mcmc.production._selection import Selection, Watch
 
 # A run that is only given a target ESS stops before its samples pass this many numbers.
 _MAX_NUMBERS = 5e8
@@ -60,17 +60,20 @@ class Production:
     resumes. There it measures the ESS, and decides how far to go.
     """
 
-    def __init__(self, space: Space, goal: Goal, workers: Workers) -> None:
-        self._space, self.goal, self._workers = space, goal, workers
+    def __init__(self, selection: Selection, goal: Goal, workers: Workers) -> None:
+        self.selection, self.goal, self._workers = selection, goal, workers
         self._rows = (
-            StreamedRows(space, goal.thin, workers, goal.nchains, goal.storage)
+            StreamedRows(selection, goal.thin, workers, goal.nchains, goal.storage)
             if goal.storage
-            else Rows(space, goal.thin, workers)
+            else Rows(selection, goal.thin, workers)
         )
         self.step, self.totals = 0, Totals.none(goal.nchains)
         # The steps that earlier releases took.
         self._inherited = 0
-        self.done = self.stalled = self.paused = False
+        self.done = self.stalled = self.is_full = self.paused = False
+        self._watch = Watch()
+        # The label of a parameter that is not stored, if the chains disagree most about that.
+        self.disputed: str | None = None
         self.ess = np.inf
         self.nan_example: str | None = None
         self._history: list[tuple[int, float]] = []
@@ -106,6 +109,11 @@ class Production:
         return int(min(max(self._pause, step * goal.target_ess / ess), goal.nsteps or np.inf))
 
     @property
+    def slowest(self) -> str:
+        """The label of the parameter that has the least effective sample size."""
+        return self.selection.layout.labels[int(np.argmin(np.nan_to_num(self.sizes, nan=np.inf)))]
+
+    @property
     def divergences(self) -> int:
         return int(self.totals.faults[:, Fault.DIVERGENCE].sum())
 
@@ -126,7 +134,7 @@ class Production:
         """A stored block may reach beyond the goal. It is kept whole, unless `nsteps` is less."""
         while self.step != self.goal.nsteps:
             if self.done:
-                self.done = self.stalled = False
+                self.done = self.stalled = self.is_full = False
                 self._aim_at(np.inf)
             part, block = (
                 block.cut_at(self.next_stop) if block.stop > self.next_stop else (block, block)
@@ -134,6 +142,8 @@ class Production:
             self._rows.add(part)
             self.step, self.totals = part.stop, self.totals.plus(part.totals)
             self.nan_example = self.nan_example or part.nan_example
+            if part.moments:
+                self._watch.add(part.moments)
             self._traces += filter(None, [part.trace])
             if len(self._traces) > 64:
                 self._traces = [Trace.joined(self._traces)]
@@ -165,7 +175,7 @@ class Production:
     def _telling_ess(self) -> float:
         """Below this, chains that agree fail the convergence test by noise alone."""
         nchains, test = max(self.goal.nchains, 2), self.goal.test
-        directions = self._space.layout.size if isinstance(test, BrooksGelmanConvergence) else 4
+        directions = self.selection.layout.size if isinstance(test, BrooksGelmanConvergence) else 4
         noise = (1 + (directions / (nchains - 1)) ** 0.5) ** 2
         return _TELLING_SIZE * nchains * noise * 0.1 / (test.threshold - 1)
 
@@ -203,10 +213,11 @@ class Production:
         elif self.ess < min(200, target / 2):
             # Chains this short understate their worth, and a further look at them costs little.
             growth = 0.9 * target / self.ess
-        size = len(self.samples) * (self._space.layout.size + len(self.samples.info) + 2)
+        size = len(self.samples) * (self.selection.layout.size + len(self.samples.info) + 2)
         size = 1 if self.goal.storage else size
         if not nsteps and (stalled or size * min(growth, 1.5) > _MAX_NUMBERS):
             self.done = self.stalled = True
+            self.is_full = not stalled
         else:
             self._aim_at(self.step * (growth if nsteps else min(growth, _MAX_NUMBERS / size)))
 
@@ -227,6 +238,10 @@ class Production:
         estimate, index = partial(effective_sizes, table, spread=True), np.arange(table.layout.size)
         shares = [index * _SHARES // len(index) == share for share in range(_SHARES)]
         jobs = [background(partial(estimate, only=at)) for at in shares if at.any()]
-        self.verdict = self._verdict(table)
+        self.verdict, self.disputed = self._verdict(table), None
+        ratio, place = self._watch.worst()
+        if ratio > max(self.verdict.value, self.verdict.threshold):
+            self.verdict = Convergence(ratio, self.verdict.threshold)
+            self.disputed = self.selection.others.labels[place]
         self.sizes = np.concatenate([job.result() for job in jobs])
         self.ess = 1.0 if np.isnan(self.sizes).all() else float(np.nanmin(self.sizes))

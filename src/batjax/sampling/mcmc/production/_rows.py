@@ -5,21 +5,21 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from batjax.densities import Space
 from batjax.execution import Workers
 from batjax.samples import DensitySampleVector, Origin, with_origin
 from batjax.sampling.mcmc.production._blocks import Block, Columns, in_halves, take
+from batjax.sampling.mcmc.production._selection import Selection
 
 # In numbers: what a streamed run converts at a time, and what it keeps for its diagnostics.
 _BLOCK_SIZE, _OVERVIEW_SIZE = 2**20, 2**22
 _OTHER_COLUMNS = 7
 
 
-def as_samples(space: Space, columns: Columns) -> DensitySampleVector:
+def as_samples(selection: Selection, columns: Columns) -> DensitySampleVector:
     info = {"chainid": columns["chainid"]} | columns
     v, logd, weight = info.pop("v"), info.pop("logd"), info.pop("weight")
-    samples = DensitySampleVector(space.with_constants(v, len(logd)), logd, weight, info)
-    return with_origin(samples, Origin(periodic=space.periodic))
+    samples = DensitySampleVector(selection.with_constants(v, len(logd)), logd, weight, info)
+    return with_origin(samples, Origin(periodic=selection.periodic))
 
 
 class Rows:
@@ -28,8 +28,8 @@ class Rows:
     # No block may pass a multiple of this.
     period = 2**31 - 1
 
-    def __init__(self, space: Space, thin: int, workers: Workers) -> None:
-        self._space, self._thin, self._workers = space, thin, workers
+    def __init__(self, selection: Selection, thin: int, workers: Workers) -> None:
+        self._selection, self._thin, self._workers = selection, thin, workers
         # For each block: its arrays, and how many rows each chain has.
         self._parts: list[tuple[list[np.ndarray], np.ndarray]] = []
         self._template: Columns | None = None
@@ -78,7 +78,7 @@ class Rows:
 
     def samples(self, reached: int) -> tuple[DensitySampleVector, DensitySampleVector]:
         """The samples of the first `reached` steps, and those to judge them by."""
-        samples = as_samples(self._space, self._gather(reached))
+        samples = as_samples(self._selection, self._gather(reached))
         return samples, samples
 
 
@@ -89,11 +89,11 @@ class StreamedRows(Rows):
     """
 
     def __init__(
-        self, space: Space, thin: int, workers: Workers, nchains: int, folder: Path
+        self, selection: Selection, thin: int, workers: Workers, nchains: int, folder: Path
     ) -> None:
-        super().__init__(space, thin, workers)
+        super().__init__(selection, thin, workers)
         self._folder, self._count, self._written = folder, 0, 0
-        row_size = space.layout.size + _OTHER_COLUMNS
+        row_size = selection.layout.size + _OTHER_COLUMNS
         self.period = thin * max(1, _BLOCK_SIZE // (nchains * row_size))
         self._most_rows = max(_OVERVIEW_SIZE // row_size, 1000 * nchains)
         self._overview: list[Columns] = []
@@ -107,10 +107,10 @@ class StreamedRows(Rows):
         if block.stop % self.period == 0:
             columns = self._write(block.stop)
             self._count += int(np.count_nonzero(columns["weight"]))
-            self._overview.append(self._spaced(columns))
+            self._overview.append(self._selectiond(columns))
             while sum(len(part["logd"]) for part in self._overview) > self._most_rows:
                 self._stride *= 2
-                self._overview = [self._spaced(part) for part in self._overview]
+                self._overview = [self._selectiond(part) for part in self._overview]
             # Each chain's last row begins the next period, for as long as the chain stays there.
             last = take(columns, np.cumsum(self._parts[0][1]) - 1)
             self._parts, self._written, ones = [], block.stop, np.ones_like(block.counts)
@@ -139,7 +139,7 @@ class StreamedRows(Rows):
         unfinished = [self._write(reached)] if reached > self._written else []
         count = self._count + sum(int(np.count_nonzero(part["weight"])) for part in unfinished)
         overview = jax.tree.map(
-            lambda *x: np.concatenate(x), *self._overview, *map(self._spaced, unfinished)
+            lambda *x: np.concatenate(x), *self._overview, *map(self._selectiond, unfinished)
         )
         templates, tree = jax.tree.flatten(self._stored)
         maps = [
@@ -148,5 +148,5 @@ class StreamedRows(Rows):
             )
             for index, x in enumerate(templates)
         ]
-        judged = as_samples(self._space, overview | {"weight": self._visits(overview)})
-        return as_samples(self._space, jax.tree.unflatten(tree, maps)), judged
+        judged = as_samples(self._selection, overview | {"weight": self._visits(overview)})
+        return as_samples(self._selection, jax.tree.unflatten(tree, maps)), judged

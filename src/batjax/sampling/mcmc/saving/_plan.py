@@ -1,6 +1,7 @@
 """The choices that a run made for itself, which a resumed run keeps."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from batjax.exploration.kernels import (
@@ -49,6 +50,8 @@ class Plan(NamedTuple):
     # Why their samples were given up; and whether exploration may still choose more chains.
     restarts: tuple[str, ...] = ()
     is_flexible: bool = False
+    # The names that its samples have, unless they have all.
+    store: Sequence[str] | None = None
 
     def stored(self) -> dict[str, Any]:
         return self._asdict() | {"kernel": _described(self.kernel)}
@@ -56,4 +59,5 @@ class Plan(NamedTuple):
     @staticmethod
     def restored(stored: dict[str, Any]) -> "Plan":
         plan = Plan(**stored)
-        return plan._replace(kernel=built(stored["kernel"]), restarts=tuple(plan.restarts))
+        restarts, store = tuple(plan.restarts), plan.store and tuple(plan.store)
+        return plan._replace(kernel=built(stored["kernel"]), restarts=restarts, store=store)

@@ -12,7 +12,7 @@ import numpy as np
 from batjax.execution import Section, build
 from batjax.exploration import Exploration, Objection, Summary
 from batjax.exploration.stepping import Chains, Totals, Trace
-from batjax.sampling.mcmc.production import Block
+from batjax.sampling.mcmc.production import Block, Moments
 from batjax.sampling.mcmc.saving._plan import Plan
 
 
@@ -91,7 +91,8 @@ class SavedRun:
             stored = section.get(start)
             fields = (stored[name] for name in ("stop", "columns", "counts"))
             trace = stored.get("trace") and Trace(*stored["trace"])
-            block = Block(*fields, Totals(*stored["totals"]), stored["nan_example"], trace)  # type: ignore[call-arg]
+            moments = stored.get("moments") and Moments(*stored["moments"])
+            block = Block(*fields, Totals(*stored["totals"]), stored["nan_example"], trace, moments)  # type: ignore[call-arg]
             yield block, stored["chains"]
 
     def save_block(self, stretch: str, start: int, block: Block, chains: Chains | None) -> None:

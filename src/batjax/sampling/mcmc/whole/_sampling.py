@@ -152,6 +152,7 @@ def _is_plain(settings: Settings) -> bool:
         and type(settings.convergence) in (BrooksGelmanConvergence, GelmanRubinConvergence)
         and starts_of(settings).points is None
         and settings.nchains != 1
+        and settings.store is None
     )
 
 
