@@ -4,13 +4,18 @@ Users get `__all__`. Algorithms see a density as a `Space`, and a prior as its `
 use `Layout`, the search for starts, and the calls into users' code that are imported here.
 """
 
+from batjax.densities._byproducts import Byproducts as Byproducts
+from batjax.densities._byproducts import Derived as Derived
 from batjax.densities._convert import DensityLike as DensityLike
 from batjax.densities._convert import as_density
 from batjax.densities._external import SPREADER as SPREADER
 from batjax.densities._external import ExternalLikelihood
+from batjax.densities._external import OutsideCalls as OutsideCalls
 from batjax.densities._external import Spreader as Spreader
+from batjax.densities._external import keeping as keeping
 from batjax.densities._external import original_exceptions as original_exceptions
 from batjax.densities._external import spreading as spreading
+from batjax.densities._external import tracing_calls as tracing_calls
 from batjax.densities._inspection import Inspection as Inspection
 from batjax.densities._inspection import mended as mended
 from batjax.densities._layout import UNNAMED as UNNAMED

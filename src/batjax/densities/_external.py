@@ -5,15 +5,18 @@ import math
 import secrets
 import threading
 import time
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
+from batjax.densities._byproducts import Byproducts, Derived, checked, joined, split
 from batjax.densities._layout import Layout
 from batjax.densities._protocol import Point
 from batjax.densities._usercode import unknown_name
@@ -55,6 +58,45 @@ def spreading(spreader: Spreader | None) -> Iterator[None]:
         SPREADER.reset(earlier)
 
 
+@dataclass(eq=False)
+class OutsideCalls:
+    """The calls of outside code in a trace, which `tracing_calls` gathers."""
+
+    # Given these, a trace also looks up the derived quantities of each call.
+    byproducts: Mapping["ExternalLikelihood", Byproducts] = field(default_factory=dict)
+    likelihoods: list["ExternalLikelihood"] = field(default_factory=list)
+    # None for a call within an inner trace, which no value may leave.
+    derived: list[dict[str, jax.Array] | None] = field(default_factory=list)
+    level: Any = field(default_factory=get_opaque_trace_state)
+
+
+_TRACED: ContextVar[OutsideCalls | None] = ContextVar("outside calls", default=None)
+
+
+@contextlib.contextmanager
+def tracing_calls(calls: OutsideCalls) -> Iterator[OutsideCalls]:
+    earlier = _TRACED.set(calls)
+    try:
+        yield calls
+    finally:
+        _TRACED.reset(earlier)
+
+
+@contextlib.contextmanager
+def keeping(likelihood: "ExternalLikelihood") -> Iterator[Byproducts]:
+    """What `likelihood` derives meanwhile.
+
+    Compiled code is shared between runs and so cannot name one. Runs that overlap therefore see
+    each other's calls, which is harmless, as those are known by their point and data.
+    """
+    keepers = likelihood._keepers  # noqa: SLF001
+    keepers.append(byproducts := Byproducts())
+    try:
+        yield byproducts
+    finally:
+        keepers.remove(byproducts)
+
+
 @contextlib.contextmanager
 def original_exceptions() -> Iterator[None]:
     """Raise what outside code raised, in place of JAX's report of it."""
@@ -74,6 +116,9 @@ class ExternalLikelihood:
     and returns the derivatives, shaped like `p`; with it, HMC and L-BFGS work too. If `vectorized`,
     each entry of `p` has a leading axis of points, and so have the results. Calls do not overlap,
     unless the verb is given an `executor`, over which slow ones are then spread.
+
+    `f` may return `(value, {"name": quantity})`. Such derived quantities become entries of the
+    samples.
     """
 
     def __init__(
@@ -87,6 +132,10 @@ class ExternalLikelihood:
             raise ModelError(f"ExternalLikelihood needs functions, got {f!r} and grad={grad!r}.")
         self.f, self.grad, self.vectorized = f, grad, vectorized
         self._pace = _Pace()
+        self._keepers: list[Byproducts] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_keepers": []}
 
     def __repr__(self) -> str:
         return f"ExternalLikelihood({getattr(self.f, '__name__', self.f)})"
@@ -111,9 +160,9 @@ def call_outside(likelihood: ExternalLikelihood, inside: Any, p: Point, *data: A
     )
     arrays, spreader = list(filter(is_traceable, leaves)), SPREADER.get()
 
-    def call(flat: jax.Array, width: int) -> jax.Array:
+    def call(flat: jax.Array, width: int, recalled: Byproducts | None = None) -> jax.Array:
         shape = jax.ShapeDtypeStruct((width,), flat.dtype)
-        function = _Callback(host, with_gradient=width > 1, spreader=spreader)
+        function = _Callback(host, width, spreader, recalled)
         return jax.pure_callback(function, shape, flat, *arrays, vmap_method="expand_dims")
 
     def value(flat: jax.Array) -> jax.Array:
@@ -126,7 +175,13 @@ def call_outside(likelihood: ExternalLikelihood, inside: Any, p: Point, *data: A
     if likelihood.grad is not None:
         value = jax.custom_jvp(value)
         value.defjvp(with_slope)
-    return jnp.where(inside, value(jnp.where(inside, layout.flatten(p, jnp), jnp.nan)), -jnp.inf)
+    point = jnp.where(inside, layout.flatten(p, jnp), jnp.nan)
+    if calls := _TRACED.get():
+        calls.likelihoods.append(likelihood)
+        if kept := calls.byproducts.get(likelihood):
+            found = Layout.of(kept.shapes).unflatten(call(point, kept.width, kept))
+            calls.derived.append(found if calls.level == get_opaque_trace_state() else None)
+    return jnp.where(inside, value(point), -jnp.inf)
 
 
 @dataclass
@@ -154,6 +209,10 @@ class _Passed:
             return False
         is_text = type(self.value) in (str, bytes)
         return self.value == other.value if is_text else self.value is other.value
+
+
+# Rows of the value and any derivatives, and what was derived beside them.
+_Answers = tuple[np.ndarray, Derived | None]
 
 
 @dataclass(frozen=True)
@@ -193,11 +252,11 @@ class _HostCall:
             parts.append(part)
         return layout.flatten(layout.pack(parts))
 
-    def _call(self, flat: np.ndarray, point: Point, data: Any, with_gradient: bool) -> np.ndarray:
+    def _call(self, flat: np.ndarray, point: Point, data: Any, with_gradient: bool) -> _Answers:
         """At one point, or at all the rows of `flat` at once. `point` is a copy of it by name."""
         likelihood, leading = self.likelihood, flat.shape[:-1]
         try:
-            returned = likelihood.f(point, *data)
+            returned, quantities = split(likelihood.f(point, *data))
             value = np.asarray(returned)
             if value.size != math.prod(leading) or value.dtype.kind not in "iuf":
                 wanted = f"{leading[0]} numbers" if leading else "one number"
@@ -205,10 +264,11 @@ class _HostCall:
                     f"The external likelihood must return {wanted}, got {returned!r:.200}."
                 )
             value = value.reshape((*leading, 1))
+            derived = checked(quantities, flat, value, self.layout.names)
             if not (with_gradient and likelihood.grad):
-                return value
+                return value, derived
             gradient = likelihood.grad(self._point(flat.copy()), *data)
-            return np.concatenate([value, self._slopes(gradient, leading)], axis=-1)
+            return np.concatenate([value, self._slopes(gradient, leading)], axis=-1), derived
         except Exception as error:
             error.add_note(
                 f"The external likelihood was called at {self.layout.describe(self._point(flat))}."
@@ -221,7 +281,7 @@ class _HostCall:
                 error.add_note(unknown_name(error.args[0], self.layout.names))
             raise
 
-    def evaluate(self, task: tuple[np.ndarray, Sequence[np.ndarray], bool]) -> np.ndarray:
+    def evaluate(self, task: tuple[np.ndarray, Sequence[np.ndarray], bool]) -> _Answers:
         rows, arrays, with_gradient = task
         given = iter(arrays)
         leaves = [next(given)[()] if isinstance(x, _Traced) else x.value for x in self.data_leaves]
@@ -231,19 +291,45 @@ class _HostCall:
             return self._call(rows, columns, data, with_gradient)
         # Cutting all rows up at once takes far less time than a cheap likelihood does for each.
         points = map(self.layout.pack, zip(*self.layout.unpack(columns), strict=True))
-        return np.array(
-            [self._call(*at, data, with_gradient) for at in zip(rows, points, strict=True)]
-        )
+        answers = [self._call(*at, data, with_gradient) for at in zip(rows, points, strict=True)]
+        return np.array([x for x, _ in answers]), joined(x for _, x in answers)
+
+    def _key(self, arrays: Sequence[np.ndarray]) -> str:
+        """Tells this call's data from those of another with the same likelihood."""
+        passed = [x.value for x in self.data_leaves if isinstance(x, _Passed)]
+        sums = [zlib.crc32(np.ascontiguousarray(x).view(np.uint8)) for x in arrays]
+        return repr((self.layout, sums, [x if type(x) in (str, bytes) else id(x) for x in passed]))
 
     def evaluate_all(
         self, rows: np.ndarray, arrays: Sequence[np.ndarray], with_gradient: bool, spread: Any
+    ) -> _Answers:
+        values, derived = self._answers(rows, arrays, with_gradient, spread)
+        if derived:
+            for keeper in list(self.likelihood._keepers):  # noqa: SLF001
+                keeper.keep(self._key(arrays), derived)
+        return values, derived
+
+    def recall(
+        self, rows: np.ndarray, arrays: Sequence[np.ndarray], kept: Byproducts, spread: Any
     ) -> np.ndarray:
+        """The derived quantities, with a call only where they have not been kept."""
+        is_known, table = kept.recall(self._key(arrays), rows)
+        if len(unknown := rows[~is_known]):
+            kept.repeated_calls += len(unknown)
+            table[~is_known] = kept.flat(
+                self.evaluate_all(unknown, arrays, False, spread)[1], unknown
+            )
+        return table
+
+    def _answers(
+        self, rows: np.ndarray, arrays: Sequence[np.ndarray], with_gradient: bool, spread: Any
+    ) -> _Answers:
         pace = self.likelihood._pace  # noqa: SLF001
         if spread and pace.seconds_per_point * len(rows) > _SLOW_SECONDS:
             count = min(len(rows), _MOST_TASKS, 1 + int(pace.seconds_per_point * len(rows) / 1e-3))
             tasks = [(part, arrays, with_gradient) for part in np.array_split(rows, count)]
             if results := spread(_HostCall.evaluate, self, tasks):
-                return np.concatenate(results)
+                return np.concatenate([x for x, _ in results]), joined(x for _, x in results)
         with _ONE_AT_A_TIME:
             began = time.perf_counter()
             results = self.evaluate((rows, arrays, with_gradient))
@@ -254,8 +340,10 @@ class _HostCall:
 @dataclass(frozen=True)
 class _Callback:
     host: _HostCall
-    with_gradient: bool
+    # How many numbers each point gives: the value and any derivatives, or else what is `recalled`.
+    width: int
     spreader: Spreader | None
+    recalled: Byproducts | None
 
     def __call__(self, flat: Any, *arrays: Any) -> np.ndarray:
         try:
@@ -267,13 +355,19 @@ class _Callback:
             error_text = "\n".join([repr(error), *getattr(error, "__notes__", ())])
             raise RuntimeError(f"{error_text} [{token}]") from None
 
+    def _at(self, rows: np.ndarray, data: list[np.ndarray]) -> np.ndarray:
+        spread = self.spreader and self.spreader.map
+        if self.recalled:
+            return self.host.recall(rows, data, self.recalled, spread)
+        return self.host.evaluate_all(rows, data, self.width > 1, spread)[0]
+
     def _evaluate(self, flat: np.ndarray, arrays: list[np.ndarray]) -> np.ndarray:
         """`vmap` gives every argument leading axes, of length one where it is not mapped."""
         depth = flat.ndim - 1
         sets = np.broadcast_shapes((1,) * depth, *(x.shape[:depth] for x in arrays))
         leading = np.broadcast_shapes(flat.shape[:-1], sets)
         flat = np.broadcast_to(flat, leading + flat.shape[-1:])
-        results = np.full((*leading, 1 + flat.shape[-1] * self.with_gradient), np.nan, flat.dtype)
+        results = np.full((*leading, self.width), np.nan, flat.dtype)
         for index in np.ndindex(sets):
             at = tuple(i if n > 1 else slice(None) for i, n in zip(index, sets, strict=True))
             data = [np.broadcast_to(x, sets + x.shape[depth:])[(*index, ...)] for x in arrays]
@@ -283,11 +377,6 @@ class _Callback:
             wanted = np.isfinite(rows[fresh]).all(axis=1)
             found = np.full((len(wanted), results.shape[-1]), np.nan)
             if wanted.any():
-                found[wanted] = self.host.evaluate_all(
-                    rows[fresh][wanted],
-                    data,
-                    self.with_gradient,
-                    self.spreader and self.spreader.map,
-                )
+                found[wanted] = self._at(rows[fresh][wanted], data)
             results[at] = found[np.cumsum(fresh) - 1].reshape(results[at].shape)
         return results

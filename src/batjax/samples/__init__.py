@@ -4,6 +4,7 @@ Users get `__all__`. Other packages read samples through `SampleTable.of(samples
 through `Given.of(target)`, and use the functions of a table that are imported here.
 """
 
+from batjax.samples._anesthetic import nested_record as nested_record
 from batjax.samples._comparison import Comparison, MarginalTests
 from batjax.samples._comparison import ExactMarginal as ExactMarginal
 from batjax.samples._comparison import columns_of as columns_of
@@ -30,6 +31,7 @@ from batjax.samples._evidence import BayesFactor as BayesFactor
 from batjax.samples._evidence import Evidence, bayes_factor
 from batjax.samples._exchange import equal_chains as equal_chains
 from batjax.samples._exchange import flat_columns as flat_columns
+from batjax.samples._exchange import optional as optional
 from batjax.samples._intervals import check_level as check_level
 from batjax.samples._intervals import ends_sharply as ends_sharply
 from batjax.samples._likelihoods import Events as Events

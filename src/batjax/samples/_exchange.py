@@ -1,12 +1,13 @@
 """Samples to and from ArviZ, and to pandas."""
 
 import importlib
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from batjax.densities import Layout
+from batjax.densities import Layout, unknown_name
 from batjax.errors import ModelError
 from batjax.numerics import weighted
 from batjax.samples._derived import evaluate, likelihood_of
@@ -20,7 +21,8 @@ _SLASH = "\N{DIVISION SLASH}"
 _MOST_REPEATS = 100
 
 
-def _optional(name: str, extra: str) -> Any:
+def optional(name: str, extra: str) -> Any:
+    """The module, or an error that names the extra which installs it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
@@ -33,6 +35,21 @@ def flat_columns(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     return dict(zip(labels, values.reshape(len(values), -1).T, strict=True))
 
 
+def latex_of(samples: SampleTable, labels: Mapping[str, str]) -> dict[str, str]:
+    """Mathematics without dollar signs for each label: what `labels` gives, or else the label."""
+    own = samples.layout.labels
+    for label in labels.keys() - set(own):
+        raise ModelError(f"In labels, {unknown_name(label, own, 'a label')}")
+    return {
+        label: labels[label].strip("$") if label in labels else rf"\mathrm{{{_escaped(label)}}}"
+        for label in own
+    }
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"([_ {}$%])", r"\\\1", re.sub(r"[\\^#&]", " ", text))
+
+
 def to_pandas(samples: SampleTable) -> Any:
     own = {"logd": samples.logd, "weight": samples.weight}
     columns: dict[str, np.ndarray] = {}
@@ -41,7 +58,7 @@ def to_pandas(samples: SampleTable) -> Any:
     columns |= own
     for name, values in samples.info.items():
         columns |= flat_columns(f"info/{name}" if name in columns else name, values)
-    return _optional("pandas", "pandas").DataFrame(columns)
+    return optional("pandas", "pandas").DataFrame(columns)
 
 
 def equal_chains(samples: SampleTable) -> np.ndarray:
@@ -77,7 +94,7 @@ def _pointwise(samples: SampleTable, source: Any) -> dict[str, np.ndarray]:
 
 
 def to_arviz(samples: SampleTable, log_likelihood: Any) -> Any:
-    arviz, rows = _optional("arviz", "arviz"), equal_chains(samples)
+    arviz, rows = optional("arviz", "arviz"), equal_chains(samples)
     names = samples.layout.names
     for name in {"chain", "draw"} & set(names):
         raise ModelError(f"ArviZ keeps the name {name!r} for itself. Rename that parameter.")
@@ -96,7 +113,7 @@ def to_arviz(samples: SampleTable, log_likelihood: Any) -> Any:
         "sample_stats": {name: x for name, x in stats.items() if name not in ("chainid", "stepno")},
         "log_likelihood": {} if log_likelihood is None else _pointwise(samples, log_likelihood),
     }
-    xarray = _optional("xarray", "arviz")
+    xarray = optional("xarray", "arviz")
 
     def dataset(entries: Mapping[str, Any], *leading: str) -> Any:
         variables = {}

@@ -41,6 +41,8 @@ class Origin:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # The separate modes that the run found.
     modes: tuple[Mode, ...] = ()
+    # After nested sampling: what `nested_record` gives.
+    nested: Mapping[str, float] | None = None
     # What the run has learnt of the density, for the next verb. Files do not keep it.
     explored: Any = field(default=None, compare=False, repr=False)
 

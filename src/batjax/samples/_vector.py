@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from batjax.densities import UNNAMED, Point, VarShape
 from batjax.errors import ModelError
 from batjax.numerics import Seed, weighted
+from batjax.samples._anesthetic import to_anesthetic
 from batjax.samples._derived import DataModel, Periods, derive, p_value, predictive, propagate
 from batjax.samples._exchange import from_arviz, to_arviz, to_pandas
+from batjax.samples._getdist import to_getdist
 from batjax.samples._intervals import Interval, check_level
 from batjax.samples._marginal import marginal_of
 from batjax.samples._quantile_error import quantile_errors
@@ -196,6 +198,20 @@ class DensitySampleVector:
     def to_pandas(self) -> Any:
         """A data frame with a column for each label, then `logd`, `weight` and those of `info`."""
         return to_pandas(self._table)
+
+    def to_getdist(self, *, labels: Mapping[str, str] | None = None) -> Any:
+        """GetDist's `MCSamples`, with the weights, the chains, and the prior's ranges and periods.
+
+        `labels` maps labels of these samples to LaTeX.
+        """
+        return to_getdist(self._table, labels or {})
+
+    def to_anesthetic(self, *, labels: Mapping[str, str] | None = None) -> Any:
+        """anesthetic's `NestedSamples` for a whole nested run, and else its weighted `Samples`.
+
+        `labels` maps labels of these samples to LaTeX.
+        """
+        return to_anesthetic(self._table, labels or {})
 
     def to_arviz(
         self, *, log_likelihood: DataModel | ArrayLike | Mapping[str, ArrayLike] | None = None

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from batjax.densities import Spreader, original_exceptions, spreading
+from batjax.densities import OutsideCalls, Spreader, original_exceptions, spreading, tracing_calls
 from batjax.errors import ConvergenceError, warn
 from batjax.execution import Context, Run
 from batjax.protocols import advice_of, usage_of
 from batjax.samples import DensitySampleVector, Given, Result, SampleTable, Target, with_origin
 from batjax.staging import usable_jax
 from batjax.verbs._defaults import default_algorithm
+from batjax.verbs._derived import with_derived
 from batjax.verbs._inspecting import Findings, inspect, with_prior_facts
 from batjax.verbs._resuming import open_run
 
@@ -77,7 +78,8 @@ def _run(
     # Choosing the default traces the density already.
     with spreading(None if options["executor"] is None else spreader):
         target = Target(given, verb=verb)
-        inspection = inspect(Given.of(target).source)
+        with tracing_calls(OutsideCalls()) as outside:
+            inspection = inspect(Given.of(target).source)
         algorithm = algorithm if is_given else default_algorithm(verb, target)
         method_for(verb, algorithm)
         algorithm, context = open_run(verb, algorithm, options, given=is_given)
@@ -85,7 +87,7 @@ def _run(
         spreader.map = state.workers.spread
         try:
             with original_exceptions():
-                outcome = method(target, context)
+                outcome = with_derived(method, target, context, outside.likelihoods)
         finally:
             spreader.map = None
             state.close()

@@ -9,6 +9,7 @@ from batjax.execution import Context, Run
 from batjax.numerics import weighted
 from batjax.sampling._integrand import Integrand
 from batjax.sampling.populations._population import (
+    Contours,
     Ending,
     Population,
     PopulationSampler,
@@ -25,6 +26,9 @@ class State(NamedTuple):
     live: Population
     dead: Population
     dead_log_weight: np.ndarray
+    # The contours above which the live points, and the dead ones, were drawn.
+    births: np.ndarray
+    dead_births: np.ndarray
     # For each round so far, and the coming one: among how many points the prior mass is shared.
     sizes: np.ndarray
     # For each round so far: how many points died.
@@ -42,6 +46,8 @@ class NestedSampling(PopulationSampler):
     Each round retires the lower half of `nlive` points, and replaces them by copies of the rest
     that take `nsweeps` slice steps along each axis. The run ends when the live points can add at
     most the fraction `remainder` to the evidence. The error falls as 1 / sqrt(nlive).
+
+    The samples' `info["logl"]` and `info["logl_birth"]` are the contours of death and of birth.
     """
 
     nlive: int = 2000
@@ -61,6 +67,8 @@ class NestedSampling(PopulationSampler):
         state = State(
             live,
             live.rows(slice(0)),
+            np.zeros(0),
+            np.full(len(live.logl), -np.inf),
             np.zeros(0),
             np.array([ndrawn]),
             np.zeros(0, int),
@@ -122,6 +130,8 @@ class NestedSampling(PopulationSampler):
             alive,
             state.dead.joined(dying),
             np.append(state.dead_log_weight, dying.logl + state.log_mass),
+            np.append(state.births[live.logl > floor], np.full(max(wanted, 0), floor)),
+            np.append(state.dead_births, state.births[live.logl <= floor]),
             np.append(state.sizes, len(alive.logl)),
             np.append(state.deaths, len(dying.logl)),
             state.log_mass + np.log(count / len(alive.logl)),
@@ -148,4 +158,6 @@ def _ending(state: State) -> Ending:
     information = np.sum(weight * (points.logl - log_z), where=weight > 0)
     info = {"rounds": len(state.deaths), "information": float(information)}
     shares = np.bincount(points.family, weight)
-    return Ending(points, weight, log_z, variance, shares, 1 / state.sizes[0], info)
+    births = np.append(state.dead_births, state.births)
+    contours = Contours(births, int(state.sizes[0] - np.sum(births == -np.inf)))
+    return Ending(points, weight, log_z, variance, shares, 1 / state.sizes[0], info, contours)

@@ -27,6 +27,8 @@ from batjax.samples import (
     Result,
     SampleTable,
     Target,
+    nested_record,
+    vector_of,
     with_origin,
 )
 from batjax.sampling._integrand import Integrand
@@ -79,6 +81,14 @@ class Population(NamedTuple):
         return Population(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+class Contours(NamedTuple):
+    """What tells the prior mass at each death of a nested run."""
+
+    births: np.ndarray
+    # How many draws from the prior had no finite likelihood, and so became no points.
+    impossible: int
+
+
 class Ending(NamedTuple):
     points: Population
     weight: np.ndarray | None
@@ -89,6 +99,20 @@ class Ending(NamedTuple):
     family_shares: np.ndarray
     copying_variance: float
     info: dict[str, Any]
+    contours: Contours | None = None
+
+
+def _samples(space: LikelihoodSpace, ending: Ending, order: np.ndarray) -> DensitySampleVector:
+    position, logl, _ = ending.points.rows(order)
+    samples = space.samples(position, logl, None if ending.weight is None else ending.weight[order])
+    if ending.contours is None:
+        return samples
+    # Points whose weight has underflowed stay too, since each death shrinks the prior mass.
+    table, (births, impossible) = SampleTable.of(samples), ending.contours
+    origin = replace(table.origin, nested=nested_record(table, impossible))
+    return vector_of(
+        replace(table, info={"logl": logl, "logl_birth": births[order]}, origin=origin)
+    )
 
 
 def first_population(
@@ -187,11 +211,7 @@ class PopulationSampler:
         # so sees what relatives have in common, such as their mode.
         order = Run.of(context).stream.at("order").permutation(len(ending.points.logl))
         order = order[np.argsort(ending.points.family[order], kind="stable")]
-        weight = None
-        if ending.weight is not None:
-            order = order[ending.weight[order] > 0]
-            weight = ending.weight[order]
-        samples = space.samples(*ending.points.rows(order)[:2], weight)
+        samples = _samples(space, ending, order)
         info = {"evidence": evidence, "families": families, **ending.info, **integrand.finish()}
         if integrand.is_cut_short:
             return Result(samples, info=info)
@@ -199,7 +219,12 @@ class PopulationSampler:
         plain = Space(target.density, PriorToGaussian())
         z = ending.points.position[order].astype(float)
         z = z if space.has_prior else np.nan_to_num(plain.coordinates(samples.v))
-        rows = z, samples.weight.astype(float), ending.points.family[order]
+        counted = samples.weight > 0
+        rows = (
+            z[counted],
+            samples.weight[counted].astype(float),
+            ending.points.family[order][counted],
+        )
         doubts, explored = audit(plain, rows, evidence, Run.of(context), budget)
         for doubt in doubts:
             context.report(
