@@ -75,7 +75,7 @@ def documented_entries():
         runs = dict(_runs())
     samples = runs["MCMCSampling"].result
     offered = {f"info of {name}": run.info for name, run in runs.items()}
-    for name in ("MCMCSampling", "ParticleFilter"):
+    for name in ("MCMCSampling", "NestedSampling", "ParticleFilter"):
         offered[f"columns of {name}"] = runs[name].result.info
     results = [run.result for run in runs.values() if not isinstance(run.result, dict | None)]
     for result in (*results, samples.summary(), bat.parameter_table(samples)):

@@ -297,7 +297,7 @@ class _HostCall:
     def _key(self, arrays: Sequence[np.ndarray]) -> str:
         """Tells this call's data from those of another with the same likelihood."""
         passed = [x.value for x in self.data_leaves if isinstance(x, _Passed)]
-        sums = [zlib.crc32(np.ascontiguousarray(x).view(np.uint8)) for x in arrays]
+        sums = [zlib.crc32(x.tobytes()) for x in arrays]
         return repr((self.layout, sums, [x if type(x) in (str, bytes) else id(x) for x in passed]))
 
     def evaluate_all(
