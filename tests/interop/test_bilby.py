@@ -83,6 +83,7 @@ def test_the_result_has_the_exact_evidence_and_posterior(whole):
     assert abs(result.num_likelihood_evaluations - whole[1]) < result.num_likelihood_evaluations / 2
 
 
+@pytest.mark.slow
 def test_a_signal_ends_the_job_and_the_next_one_resumes(whole, tmp_path):
     result, calls = whole
     with pytest.raises(SystemExit, match="77"):

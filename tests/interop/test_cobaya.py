@@ -97,6 +97,7 @@ def test_a_missing_host_names_its_extra(monkeypatch):
         bat.interop.from_numpyro(print)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_host():
     hosts = {"anesthetic", "bilby", "cobaya", "getdist", "numpyro"}
     code = f"import sys, batjax.interop; print({hosts} & set(sys.modules))"
