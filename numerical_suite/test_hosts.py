@@ -1,11 +1,15 @@
-"""bilby and cobaya with worker processes, started as their users start them."""
+"""bilby and cobaya in runs that are too long for the default tests."""
 
 import subprocess
 import sys
 
+import bilby
 import getdist
 import numpy as np
+import pytest
 from cobaya.yaml import yaml_load_file
+
+import batjax as bat
 
 SCRIPT = """
 import os, time, bilby
@@ -31,6 +35,23 @@ def test_npool_works_in_a_script_without_a_guard(tmp_path):
     log_z, error = map(float, printed.split()[1:])
     assert abs(log_z + 0.5 * np.log(2)) < 4 * error
     assert len(list(tmp_path.glob("caller-*"))) > 1
+
+
+class Far(bilby.Likelihood):
+    def log_likelihood(self, parameters):
+        return -0.5 * (parameters["x"] - 22) ** 2
+
+
+def test_a_posterior_beyond_the_unit_cube_is_refused(tmp_path):
+    with pytest.raises(bat.ConvergenceError, match="x lies further in the tail"):
+        bilby.run_sampler(
+            Far(),
+            {"x": bilby.prior.Gaussian(0, 1)},
+            outdir=str(tmp_path),
+            sampler="batjax",
+            target_ess=300,
+            seed=1,
+        )
 
 
 INPUT = """

@@ -104,8 +104,6 @@ def test_joint_and_conditional_priors_are_mapped_by_name():
     assert cube.parameters(np.full(2, 0.5)) == pytest.approx({"a": 0, "b": 10})
     log_share, error = cube.log_allowed_share()
     assert abs(log_share - np.log(0.5)) < 4 * error
-    with pytest.raises(bat.ModelError, match=r"\['a', 'b'\] unless"):
-        Cube(priors.ConditionalPriorDict(entries), ["b", "a"], {}).check()
 
     def up_to_a(reference, a):
         return {"maximum": a}
@@ -116,6 +114,15 @@ def test_joint_and_conditional_priors_are_mapped_by_name():
     }
     cube = Cube(priors.ConditionalPriorDict(entries), ["b", "a"], {})
     assert cube.parameters(np.array([0.3, 0.5])) == pytest.approx({"a": 10, "b": 3})
+
+    # Gravitational-wave priors are such a dict, with constraints on what a conversion gives.
+    entries = {"a": priors.Uniform(0, 1), "b": 1, "c": priors.Uniform(5, 6)}
+    entries["sum"] = priors.Constraint(0, 1.25)
+    cube = Cube(
+        priors.ConditionalPriorDict(entries, conversion_function=with_sum), ["a", "c"], {"b": 1}
+    )
+    log_share, error = cube.log_allowed_share()
+    assert abs(log_share - np.log(0.25)) < 4 * error < 0.02
 
 
 def test_priors_that_would_be_misread_are_named():

@@ -15,7 +15,7 @@ from bilby.core.sampler.base_sampler import Sampler
 from bilby.core.utils import logger
 
 from batjax.densities import ExternalLikelihood, PosteriorDensity
-from batjax.errors import FileFormatError, warn
+from batjax.errors import ConvergenceError, FileFormatError, warn
 from batjax.interop._bilby_priors import Cube
 from batjax.interop._hosted import (
     SETTINGS,
@@ -161,6 +161,20 @@ class Batjax(Sampler):
         self._record(run, cube)
         return self.result
 
+    def _tail_doubts(self, run: Result, unit: np.ndarray) -> Iterator[str]:
+        for key, is_at_face in zip(
+            self.search_parameter_keys, unit.max(axis=0) > 1 - _UNRESOLVED, strict=True
+        ):
+            if is_at_face and np.isinf(self.priors[key].maximum):
+                doubt = (
+                    f"The posterior of {key} lies further in the tail of its prior than bilby's "
+                    "unit cube reaches, so it and the evidence are wrong. Widen that prior."
+                )
+                if getattr(run.algorithm, "strict", True):
+                    raise ConvergenceError(doubt, run)
+                warn(doubt)
+                yield doubt
+
     def _record(self, run: Result, cube: Cube) -> None:
         result, table = self.result, SampleTable.of(run.result)
         unit, logl = cube.unit(table.entries), table.logd + cube.log_volume
@@ -183,14 +197,7 @@ class Batjax(Sampler):
             result.nested_samples = pandas.DataFrame(values(order), columns=cube.keys).assign(
                 weights=table.weight[order], log_likelihood=logl[order]
             )
-        doubts = list(run.info["warnings"])
-        for key in np.array(cube.keys)[np.any(unit[rows] > 1 - _UNRESOLVED, axis=0)]:
-            if np.isinf(self.priors[key].maximum):
-                doubts.append(
-                    f"The posterior of {key} lies further in the tail of its prior than bilby's "
-                    "unit cube reaches, so it and the evidence are wrong. Widen that prior."
-                )
-                warn(doubts[-1])
+        doubts = [*run.info["warnings"], *self._tail_doubts(run, unit[rows])]
         # A result file holds neither of these objects.
         result.sampler_kwargs = self.kwargs | {
             "algorithm": repr(run.algorithm),

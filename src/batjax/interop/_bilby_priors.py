@@ -1,10 +1,10 @@
-"""A bilby `PriorDict`, which is sampled through its own map from the unit cube."""
+"""A bilby `PriorDict`, which is sampled through its priors' own maps from the unit cube."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, Constraint, JointPrior, Uniform
+from bilby.core.prior import ConditionalPriorDict, Constraint, JointPrior, PriorDict, Uniform
 
 from batjax import distributions as dist
 from batjax.errors import ModelError, warn
@@ -56,14 +56,29 @@ class Cube:
 
     def parameters(self, unit: np.ndarray) -> dict[str, Any]:
         """All of bilby's parameters, at one place or at rows of places."""
-        values = {}
-        for key, x in zip(self.keys, self._priors.rescale(self.keys, unit.T), strict=True):
-            if np.size(x) == unit[..., 0].size:
-                values[key] = np.reshape(x, unit.shape[:-1])[()]
-            elif np.size(x):
-                # The last of a joint prior's parameters brings the values of all.
-                values |= zip(self._priors[key].dist.names, np.transpose(x), strict=True)
-        return self._fixed | {key: values[key] for key in self.keys}
+        if type(self._priors).rescale in (PriorDict.rescale, ConditionalPriorDict.rescale):
+            values = self._rescaled(dict(zip(self.keys, unit.T, strict=True)))
+        else:
+            rescaled = np.hstack(self._priors.rescale(self.keys, unit))
+            values = dict(zip(self.keys, rescaled, strict=True))
+        shaped = {key: np.reshape(values[key], unit.shape[:-1])[()] for key in self.keys}
+        return shaped | self._fixed
+
+    def _rescaled(self, unit: dict[str, Any]) -> dict[str, Any]:
+        """Prior by prior: the dict's own `rescale` mixes up parameters whose values are arrays."""
+        values, is_conditional = dict(self._fixed), isinstance(self._priors, ConditionalPriorDict)
+        for key in self._priors.sorted_keys if is_conditional else self.keys:
+            prior = self._priors[key]
+            if key in values or key not in unit:
+                continue
+            if isinstance(prior, JointPrior):
+                names = prior.dist.names
+                joint = prior.dist.rescale(np.array([unit[name] for name in names]).T)
+                values |= zip(names, np.reshape(joint, (-1, len(names))).T, strict=True)
+            else:
+                parents = getattr(prior, "required_variables", ()) if is_conditional else ()
+                values[key] = prior.rescale(unit[key], **{name: values[name] for name in parents})
+        return values
 
     def allows(self, parameters: dict[str, Any]) -> Any:
         allowed = True
@@ -76,13 +91,11 @@ class Cube:
 
     def check(self) -> None:
         """Refuses a map that is no function, and warns of constraints that constrain nothing."""
-        for key in self._joint if isinstance(self._priors, ConditionalPriorDict) else ():
-            names = list(self._priors[key].dist.names)
-            if names != [other for other in self._priors.sorted_keys if other in names]:
-                raise ModelError(
-                    f"bilby mixes up the joint prior of {names} unless they are declared in that "
-                    "order."
-                )
+        for key in self._joint:
+            if missing := [
+                name for name in self._priors[key].dist.names if name not in self._joint
+            ]:
+                raise ModelError(f"{key} has a joint prior with {missing}, which do not share it.")
         for unit in Stream.from_seed(0).at("check").uniform((32, len(self.keys))):
             first, second = self.parameters(unit), self.parameters(unit)
             if erratic := [key for key in self.keys if first[key] != second[key]]:
@@ -102,19 +115,32 @@ class Cube:
         """The logarithm of the share of the cube that is allowed, and its standard error."""
         if not (self._constraints or self._joint):
             return 0.0, 0.0
-        try:
+        if self._takes_rows():
             return self._counted(lambda unit: self.allows(self.parameters(unit)), 1)
-        except ModelError:
-            raise
-        except (TypeError, ValueError, KeyError):
-            return self._counted(lambda x: [self.allows(self.parameters(u)) for u in x], _SLOWER)
+        return self._counted(self._allows_each, _SLOWER)
 
-    def _counted(self, allows: Any, slower: int) -> tuple[float, float]:
+    def _allows_each(self, unit: np.ndarray) -> np.ndarray:
+        return np.ravel([self.allows(self.parameters(place)) for place in unit])
+
+    def _takes_rows(self) -> bool:
+        """Whether the user's priors and conversion give the same for many points as for each."""
+        unit = Stream.from_seed(0).at("rows").uniform((200, len(self.keys)))
+        try:
+            together = self.parameters(unit)
+            allowed = self.allows(together)
+        except (TypeError, ValueError, IndexError):
+            return False
+        each = [self.parameters(place) for place in unit]
+        return np.array_equal(allowed, self._allows_each(unit)) and all(
+            np.allclose(together[key], [one[key] for one in each], atol=0) for key in self.keys
+        )
+
+    def _counted(self, allows: Callable[[np.ndarray], Any], slower: int) -> tuple[float, float]:
         passed = tried = 0
         while passed < _PASSES // slower and tried < _MOST_DRAWS // slower:
             shape = _DRAWS_AT_ONCE // slower, len(self.keys)
             unit = Stream.from_seed(0).at("share", tried).uniform(shape)
-            passed += int(np.count_nonzero(np.reshape(allows(unit), len(unit))))
+            passed += int(np.count_nonzero(allows(unit)))
             tried += len(unit)
         if not passed:
             raise ModelError(
