@@ -89,6 +89,15 @@ def test_two_likelihoods_that_derive_one_name_both_keep_it():
     np.testing.assert_allclose(v["a"] + v["a.2"], v["x"] + v["y"], atol=1e-12)
 
 
+def test_points_are_found_again_among_ties_and_on_unlike_scales():
+    prior = {"k": dist.Bernoulli(0.1), "t": dist.Uniform(1e9, 1e9 + 1), "h": dist.Normal(0, 1e-21)}
+    likelihood = bat.ExternalLikelihood(lambda p: (0.0, {"copy": list(p.values())}))
+    run = bat.bat_sample(bat.PosteriorDensity(likelihood, prior), BRIEF, seed=1)
+    v = run.result.v
+    np.testing.assert_allclose(v["copy"], np.c_[v["k"], v["t"], v["h"]], rtol=1e-14)
+    assert run.info["evaluations"] == BRIEF.nsamples
+
+
 def test_an_impossible_point_needs_none():
     samples = sampled(lambda p: (0.0, {"root": p["x"] ** 0.5}) if p["x"] > 0 else -np.inf).result
     possible = samples.weight > 0

@@ -34,7 +34,7 @@ def nested():
 
 @pytest.fixture(scope="module")
 def chains():
-    posterior = bat.PosteriorDensity(lambda p: -p["a_b_c"], PRIOR)
+    posterior = bat.PosteriorDensity(lambda p: 2 * jnp.cos(p["phi"]) - p["a_b_c"], PRIOR)
     samples = bat.bat_sample(posterior, bat.PriorImportanceSampler(nsamples=4000), seed=1).result
     samples.info["chainid"] = np.arange(len(samples)) % 2
     return samples.derive(lambda p: {"twice it": 2 * p["a_b_c"], "logP": -p["a_b_c"]})
@@ -65,6 +65,7 @@ def test_getdist_gets_weights_chains_ranges_and_periods(chains):
 def test_anesthetic_gets_weights_and_chains(chains):
     made = chains.to_anesthetic()
     assert made["a_b_c"].mean() == pytest.approx(chains.mean()["a_b_c"])
+    assert made["phi"].std() == pytest.approx(chains.std()["phi"], rel=0.01)
     np.testing.assert_array_equal(made["logP"], chains.logd)
     np.testing.assert_array_equal(made["v/logP"], chains.v["logP"])
     assert set(made["chain"]) == {1, 2}

@@ -82,22 +82,29 @@ class _Index:
     """Finds points again, though another compiled program has rounded them differently."""
 
     def __init__(self, known: Derived) -> None:
-        from scipy.spatial import KDTree
-
-        points = known.points
+        self.known, points = known, known.points
         # The bulk sets the scale, since a few calls lie far out in a prior's tails.
         lower, self._centre, upper = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
-        limits = np.finfo(float_dtype())
-        self._tolerance = 16 * limits.eps * (abs(self._centre) + upper - lower) + limits.tiny**0.25
-        self.known, self._tree = known, KDTree(self._scaled(points))
+        spread = np.where(upper > lower, upper - lower, np.ptp(points, axis=0))
+        scale = abs(self._centre) + np.where(spread > 0, spread, 1.0)
+        self._tolerance = 16 * np.finfo(float_dtype()).eps * scale
+        # Points are sorted along one oblique line. SciPy's KDTree crashes on such near ties.
+        self._order = np.argsort(along := self._projected(points))
+        self._along = along[self._order]
 
-    def _scaled(self, points: np.ndarray) -> np.ndarray:
-        return np.clip((points - self._centre) / self._tolerance, -1e300, 1e300)
+    @np.errstate(all="ignore")
+    def _projected(self, points: np.ndarray) -> np.ndarray:
+        direction = (2 + np.sin(np.arange(points.shape[1]))) / self._tolerance
+        return np.sum((points - self._centre) * direction, axis=1)
 
     def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of the points are known, and the rows of those."""
-        distance, rows = self._tree.query(self._scaled(points), p=np.inf, distance_upper_bound=1)
-        return distance < np.inf, rows[distance < np.inf]
+        places = np.searchsorted(self._along, self._projected(points))[:, None] + np.arange(-2, 2)
+        near = self._order[np.clip(places, 0, len(self._order) - 1)]
+        gaps = abs(self.known.points[near] - points[:, None]) / self._tolerance
+        distance = gaps.max(axis=2, initial=0.0)
+        is_known = distance.min(axis=1) <= 1
+        return is_known, near[np.arange(len(near)), distance.argmin(axis=1)][is_known]
 
 
 class Byproducts:

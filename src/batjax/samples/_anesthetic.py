@@ -33,7 +33,8 @@ def to_anesthetic(samples: SampleTable, labels: Mapping[str, str]) -> Any:
     anesthetic = optional("anesthetic", "anesthetic")
     columns: dict[str, np.ndarray] = {}
     for name in samples.layout.names:
-        columns |= flat_columns(name, samples.entries[name])
+        # anesthetic knows no periods, so a circle is cut open away from its mass.
+        columns |= flat_columns(name, samples.values(name))
     names = [f"v/{label}" if label in _RESERVED else label for label in columns]
     data = np.column_stack(list(columns.values())).astype(float)
     latex = dict(zip(names, (f"${x}$" for x in latex_of(samples, labels).values()), strict=True))

@@ -96,7 +96,9 @@ def _completed(
         return outcome
     origin = replace(table.origin, derived=(*table.origin.derived, *columns))
     table = replace(table, entries=table.entries | columns, origin=origin)
-    run.warnings += seam_doubts(table, columns)
+    # Counts come as floats too, and are no angles.
+    fractional = [name for name, x in columns.items() if np.any(x > np.floor(x))]
+    run.warnings += seam_doubts(table, fractional)
     samples, info = vector_of(table), dict(outcome.info)
     if "evaluations" in info:
         info["evaluations"] += sum(byproducts.repeated_calls for byproducts in kept.values())
