@@ -50,6 +50,14 @@ def test_they_become_entries_at_no_further_call_also_on_resuming(tmp_path):
     assert abs(evidence.log_value - (-0.25 - 0.5 * np.log(2))) < 5 * evidence.log_error
 
 
+def test_ctrl_c_within_a_call_stays_what_it_is():
+    def interrupted(p):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        sampled(interrupted)
+
+
 def test_forgotten_calls_are_repeated_and_counted(monkeypatch):
     full = sampled(kept := Counted())
     monkeypatch.setattr("batjax.densities._byproducts._MOST_BYTES", 100)

@@ -348,7 +348,7 @@ class _Callback:
     def __call__(self, flat: Any, *arrays: Any) -> np.ndarray:
         try:
             return self._evaluate(np.asarray(flat), [np.asarray(x) for x in arrays])
-        except Exception as error:
+        except BaseException as error:  # Ctrl-C arrives here too, in the midst of a slow call.
             _FAILURES[token := secrets.token_hex(8)] = error
             for token_of_old in list(_FAILURES)[:-_MOST_FAILURES]:
                 _FAILURES.pop(token_of_old, None)

@@ -126,7 +126,7 @@ class Batjax(Sampler):
             for number, handler in earlier.items():
                 signal.signal(number, handler)
             if likelihood.signal is not None:
-                # Within a call of the likelihood, JAX has turned the exit into an error.
+                # The calls that were cut short may have raised first.
                 self._log_interruption(likelihood.signal)
                 raise SystemExit(self.exit_code) from None
 
