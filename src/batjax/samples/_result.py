@@ -123,8 +123,8 @@ class Given:
         if verb in _POINT_VERBS and self.samples is not None and _is_derived(self.samples):
             if self.source is None and verb == "bat_integrate":
                 raise ModelError(
-                    "These samples hold only quantities derived from the parameters, so they "
-                    "cannot be integrated. Pass the whole Result of bat_sample."
+                    "These samples hold only quantities derived from the parameters, or only some "
+                    "of those, so they cannot be integrated. Pass the whole Result of bat_sample."
                 )
             if self.earlier is not None and self.source is not None:
                 self.outputs, points = self.samples, self.earlier.samples

@@ -33,7 +33,7 @@ class Origin:
     warnings: tuple[str, ...] = ()
     # The range of each circular parameter.
     periodic: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    # Entries that are functions of the others, and so no dimensions of `logd`.
+    # Entries that are no dimensions of `logd`: functions of the others, or all if some are missing.
     derived: tuple[str, ...] = ()
     # Entries with a Flat prior, which leaves the samples without an evidence.
     improper: tuple[str, ...] = ()
@@ -45,9 +45,11 @@ class Origin:
     nested: Mapping[str, float] | None = None
     # What the run has learnt of the density, for the next verb. Files do not keep it.
     explored: Any = field(default=None, compare=False, repr=False)
+    # Some whole points, where the samples hold only a part of each. Files do not keep them either.
+    examples: Any = field(default=None, compare=False, repr=False)
 
     def stored(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "explored"}
+        return {name: x for name, x in vars(self).items() if name not in ("explored", "examples")}
 
     def require_proper(self) -> None:
         if self.improper:

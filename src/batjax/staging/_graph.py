@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from batjax.staging._devices import on_accelerator
+from batjax.staging._fusion import slots_to_keep
 from batjax.staging._unstable import (
     apply_equation,
     has_derivative_rules,
@@ -109,13 +111,19 @@ class Graph:
         pure = [op for op in self._operations if not op.equation.effects]
         return self.needed_for(hoisted, pure), self.needed_for(self._outputs, remaining)
 
+    @cached_property
+    def _kept(self) -> set[int]:
+        each_call, arguments = self._stages[1], range(self._nfixed, len(self._inputs))
+        return slots_to_keep(each_call, arguments, [_cost(op.equation) for op in each_call])
+
     def bind(self, fixed: Sequence[Any]) -> Callable[..., list[Any]]:
         """The function of the arguments. What depends on `fixed` alone is computed right here."""
         once, each_call = self._stages
+        kept = () if on_accelerator() else self._kept
         known = replay(once, {**self._literals, **dict(enumerate(fixed))})
 
         def call(*arguments: Any) -> list[Any]:
-            values = replay(each_call, {**known, **dict(enumerate(arguments, self._nfixed))})
+            values = replay(each_call, {**known, **dict(enumerate(arguments, self._nfixed))}, kept)
             return [values[slot] for slot in self._outputs]
 
         return call
@@ -258,10 +266,14 @@ def _describe_parameter(value: Any, objects: _Objects) -> Iterator[str]:
         yield text
 
 
-def replay(operations: list[Operation], values: dict[int, Any]) -> dict[int, Any]:
+def replay(
+    operations: list[Operation], values: dict[int, Any], kept: Collection[int] = ()
+) -> dict[int, Any]:
+    """XLA does not fuse what makes the `kept` slots with what reads them."""
     for equation, inputs, outputs in operations:
         results = apply_equation(equation, [values[slot] for slot in inputs])
-        values.update(zip(outputs, results, strict=True))
+        for slot, value in zip(outputs, results, strict=True):
+            values[slot] = jax.lax.optimization_barrier(value) if slot in kept else value
     return values
 
 

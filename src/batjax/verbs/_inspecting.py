@@ -62,6 +62,12 @@ def with_prior_facts(outcome: Result, density: Any) -> tuple[Result, list[str]]:
         for entry in entries
         if isinstance(d := entry.source, Distribution)
     }
+    for entry in entries:
+        if isinstance(d := entry.source, Distribution):
+            ends = [np.broadcast_to(x, d.shape).ravel() for x in (d.support.lower, d.support.upper)]
+            if any(map(np.ptp, map(np.nan_to_num, ends))):
+                labels = Layout((entry.name,), (entry.shape,)).labels
+                bounds |= zip(labels, zip(*(x.tolist() for x in ends), strict=True), strict=True)
     improper = tuple(entry.name for entry in entries if entry.flat)
     origin = replace(table.origin, improper=improper, bounds=bounds)
     derived = [entry.name for entry in entries if entry.parents and entry.normal_shape is None]
@@ -70,6 +76,8 @@ def with_prior_facts(outcome: Result, density: Any) -> tuple[Result, list[str]]:
 
 def _draws(samples: DensitySampleVector, free: Layout) -> Point | None:
     table = SampleTable.of(samples)
+    if (examples := table.origin.examples) is not None:
+        return free.pack(examples[name] for name in free.names)
     if not table.entries.keys() >= set(free.names):
         return None
     # Golden-ratio offsets keep the rows from falling into step with interleaved chains.

@@ -51,7 +51,7 @@ def stamped(
 def record(outcome: Result, algorithm: Any, target: Target, context: Context) -> Result:
     """An algorithm's outcome, completed with all that is needed to repeat it and to go on."""
     given, state = Given.of(target), Run.of(context)
-    outcome, doubts = with_prior_facts(outcome, given.source)
+    outcome, doubts = with_prior_facts(outcome, given.density if given.was_converted else None)
     messages = tuple(dict.fromkeys([*state.failures, *state.warnings, *doubts]))
     result = stamped(outcome, algorithm, state.seed, messages)
     result = replace(

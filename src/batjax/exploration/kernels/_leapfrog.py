@@ -99,10 +99,10 @@ def _tried(
 ) -> _Refinement:
     (momentum, size, length, stale, u), level = move, now.level
     is_first, length = (level == 0) & ~now.is_back, length * _MORE**level
-    origin = xp.either(now.is_back, (now.path.end, -now.path.momentum), (now.path.start, momentum))
+    start, momentum = xp.either(now.is_back, (now.path.end, -now.path.momentum), (now.path.start, momentum))
     # Outside code is not called at NaN, so the other chains cost it nothing.
     size = xp.where(now.is_active, size / _FINER**level, np.nan)
-    new = _integrated(density, tuning, *origin, (size, length, stale * is_first))
+    new = _integrated(density, tuning, start, momentum, (size, length, stale * is_first))
     is_stable, is_forward = _is_stable(new), now.is_active & ~now.is_back
     path, reached = xp.either(is_forward, new, now.path), xp.where(is_forward, level, now.reached)
     is_reversible = now.is_reversible & ~(now.is_back & now.is_active & is_stable)

@@ -48,7 +48,7 @@ _MOST_COMPONENTS, _MOST_NUMBERS = 256, 2e5
 _ROUNDS_KEPT, _MOST_ROWS = 3, 30_000
 # Rounds end when so many in a row have not gained a tenth, or one would cost more than it saves.
 _PATIENCE, _EXPECTED_GAIN, _IDEAL_STEPS = 4, 0.25, 1.5
-_MOST_ROUNDS = 80
+_MOST_ROUNDS, _TRUSTED_STEPS = 80, 10.0
 # The operations of all rounds, those on the host for each dimension, and limits on evaluations.
 _WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
 # Once a proposal has needed so many steps for a sample, this share goes to the far tails. They show
@@ -187,7 +187,9 @@ class Refiner:
     def _draws(self) -> int:
         """Enough for each component's numbers, but never many more than the walkers' steps."""
         count, ndim = len(self._components.share), len(self._periodic)
-        wanted = count * 5 * ndim * (min(self.trial.steps, 10) if self.rounds else 1)
+        steps = self.trial.steps if self.rounds else 1
+        # The draws of a very poor mixture say little however many they are, and walkers say more.
+        wanted = count * 5 * ndim * min(steps, 10, max(3, 300 / steps))
         return int(self._scale * np.clip(wanted, 4000, 20_000))
 
     @np.errstate(all="ignore")
@@ -315,8 +317,11 @@ class Refiner:
             self._spent + cost,
             self.rounds + 1,
         )
-        repays = _EXPECTED_GAIN * self._ess * (steps - _IDEAL_STEPS) > cost
-        repays |= self._is_bent and self.rounds < _BENT_ROUNDS * (1 + (worst > np.log(THIN)))
+        # The poorer a proposal looks, the longer are the stays that its draws have not shown.
+        price = steps * max(1.0, steps / _TRUSTED_STEPS)
+        repays = _EXPECTED_GAIN * self._ess * (price - _IDEAL_STEPS) > cost
+        is_patching = worst > np.log(THIN) and not self._idle
+        repays |= self._is_bent and self.rounds < _BENT_ROUNDS * (1 + is_patching)
         patience = _PATIENCE * (1 + (steps > 100))
         affordable = min(self._allowed, self._landscape.budget.maxevals / 3)
         exhausted = self._spent > affordable or self.rounds >= _MOST_ROUNDS
@@ -343,4 +348,4 @@ class Refiner:
         mixing = Mixing(
             proposal, period, self._local.substeps, min(steps, 30), log_z, components.log_step
         )
-        return chains, tuning, mixing
+        return chains, self._local.refining(tuning, nchains), mixing

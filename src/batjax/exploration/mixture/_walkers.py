@@ -11,6 +11,9 @@ from batjax.exploration.shape import Adjustment, Offers, Proposal, log_density
 from batjax.exploration.stepping import Chains, Request, Walker, jump_records
 from batjax.numerics import Stream, weighted
 
+# All chains wait for one that refines, so its step may take only so many times the evaluations.
+_DEAREST = 10
+
 
 @dataclass(frozen=True)
 class LocalSteps:
@@ -36,6 +39,11 @@ class LocalSteps:
         length = int(np.clip(np.rint(1.6 / step), 2, 10))
         tuning = self._rules.first_tuning(np.ones(self.landscape.ndim))
         return tuning._replace(lengths=np.full(PATTERN, length, np.int32))
+
+    def refining(self, tuning: Tuning, nchains: int) -> Tuning:
+        """For sampling, where a chain must be able to leave a place that no component suits."""
+        most = min(self.landscape.budget.for_a_step(nchains), _DEAREST * self.cost(tuning))
+        return self._rules.refining(tuning, most)
 
     def cost(self, tuning: Tuning) -> int:
         return self._rules.most_evaluations(tuning) * self.substeps

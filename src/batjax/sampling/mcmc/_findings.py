@@ -58,7 +58,8 @@ def sample_doubts(space: Space, run: Production) -> Iterator[Doubt]:
         about = f" about {run.disputed}, which is not stored" if run.disputed else ""
         yield Doubt(
             f"The final chains disagree{about}: the convergence test gives "
-            f"{run.verdict.value:.3g}, above {run.verdict.threshold}. Take more steps, or set a higher target_ess.",
+            f"{run.verdict.value:.3g}, above {run.verdict.threshold}. Take more steps, or set "
+            "a higher target_ess.",
             fatal=True,
             concern=Concern.MODES | (Concern.KERNEL if run.step > 1000 else Concern.OTHER),
         )

@@ -98,6 +98,8 @@ def outcome_of(
         explored = Explored(exploration._replace(doubts=tuple(doubts)), space.trafo, *traits)
         explored = explored.with_trace(trace, run.ess) if trace and trace.offered.size else explored
         origin = replace(origin, modes=info.get("modes", ()), explored=explored)
+        if run.selection.is_partial:
+            origin = replace(origin, examples=space.points(exploration.chains.state.position)[0])
     samples = with_origin(run.samples, origin)
     return Outcome(samples, info, doubts, limit, bool(standing.kept), run.slowest, run.is_full)
 

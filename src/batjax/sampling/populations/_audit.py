@@ -1,6 +1,8 @@
 """Holding a population against an exploration, which finds the narrow modes that it can lose."""
 
+import hashlib
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from batjax.execution import Run, Section
 from batjax.exploration import Concern, Doubt, Explored, Guide
 from batjax.exploration.budget import Budget, LimitError
 from batjax.exploration.estimates import agree, estimate_from
-from batjax.exploration.shape import log_density
+from batjax.exploration.shape import Offers, log_density
 from batjax.samples import Evidence
 
 _PLANNED_ESS, _DRAWS = 1000, 6000
@@ -59,13 +61,15 @@ def audit(
 ) -> tuple[list[Doubt], Explored | None]:
     """Doubts, to follow the sampler's name. `samples` are rows of `space`, weights and families.
 
-    It takes a small part of the population's evaluations, and is not saved.
+    It takes a small part of the population's evaluations.
     """
-    (z, weight, family), work = samples, (run.at("audit"), budget, Section())
+    z, weight, family = samples
+    name = hashlib.sha256(z.tobytes() + weight.tobytes()).hexdigest()[:12]
+    saved = Section(run.checkpoint, "audit").of_this_build().within(name)
     assert isinstance(space.trafo, PriorToGaussian)
     try:
-        guide, z = Guide.around(space, z, weight, work, _PLANNED_ESS)
-        offers = guide.offers(0, _DRAWS)
+        guide, z = Guide.around(space, z, weight, (run.at("audit"), budget, saved), _PLANNED_ESS)
+        offers = Offers(*budget.round(saved, "draws", partial(guide.offers, 0, _DRAWS)))
     except LimitError:
         return [Doubt("reached maxevals before it had been checked for lost modes.")], None
     exploration, estimate = guide.explored.exploration, estimate_from(offers.all_log_weights)

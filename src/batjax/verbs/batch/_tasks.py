@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from batjax.densities import original_exceptions, with_converted_data
+from batjax.densities import OutsideCalls, original_exceptions, tracing_calls, with_converted_data
 from batjax.errors import BATError, ConvergenceError
 from batjax.execution import Context, InTurn, Run, single_threaded_blas
 from batjax.numerics import Stream
 from batjax.samples import Result, Target
 from batjax.staging import SCREENED_AT_ONCE, device_count
 from batjax.verbs._defaults import default_in_batch
-from batjax.verbs._inspecting import Findings, points_of
+from batjax.verbs._derived import with_derived
+from batjax.verbs._inspecting import Findings, inspect, points_of
 from batjax.verbs._run import method_for, record, stamped
 from batjax.verbs.batch._data import Fit
 from batjax.verbs.batch._plan import Plan, numeric_leaves
@@ -85,7 +86,10 @@ def _ordinary_fit(plan: Plan, fit: Fit) -> Result:
             _stop_if_abandoned(plan)
             if algorithm is None:
                 algorithm = default_in_batch(plan.verb, target)
-            outcome = method_for(plan.verb, algorithm)(target, context)
+            with tracing_calls(OutsideCalls()) as outside:
+                inspect(target.density)
+            method = method_for(plan.verb, algorithm)
+            outcome = with_derived(method, target, context, outside.likelihoods)
             run.warnings += _model_doubts(plan, fit, outcome)
     except (CancelledError, MemoryError):
         raise

@@ -19,7 +19,8 @@ def as_samples(selection: Selection, columns: Columns) -> DensitySampleVector:
     info = {"chainid": columns["chainid"]} | columns
     v, logd, weight = info.pop("v"), info.pop("logd"), info.pop("weight")
     samples = DensitySampleVector(selection.with_constants(v, len(logd)), logd, weight, info)
-    return with_origin(samples, Origin(periodic=selection.periodic))
+    derived = selection.layout.names if selection.is_partial else ()
+    return with_origin(samples, Origin(periodic=selection.periodic, derived=derived))
 
 
 class Rows:
@@ -107,10 +108,10 @@ class StreamedRows(Rows):
         if block.stop % self.period == 0:
             columns = self._write(block.stop)
             self._count += int(np.count_nonzero(columns["weight"]))
-            self._overview.append(self._selectiond(columns))
+            self._overview.append(self._spaced(columns))
             while sum(len(part["logd"]) for part in self._overview) > self._most_rows:
                 self._stride *= 2
-                self._overview = [self._selectiond(part) for part in self._overview]
+                self._overview = [self._spaced(part) for part in self._overview]
             # Each chain's last row begins the next period, for as long as the chain stays there.
             last = take(columns, np.cumsum(self._parts[0][1]) - 1)
             self._parts, self._written, ones = [], block.stop, np.ones_like(block.counts)
@@ -139,7 +140,7 @@ class StreamedRows(Rows):
         unfinished = [self._write(reached)] if reached > self._written else []
         count = self._count + sum(int(np.count_nonzero(part["weight"])) for part in unfinished)
         overview = jax.tree.map(
-            lambda *x: np.concatenate(x), *self._overview, *map(self._selectiond, unfinished)
+            lambda *x: np.concatenate(x), *self._overview, *map(self._spaced, unfinished)
         )
         templates, tree = jax.tree.flatten(self._stored)
         maps = [

@@ -30,6 +30,8 @@ class Selection:
         self.others: Layout = every.select([n for n in varying if n not in self.layout.names])
         self.periodic = {n: turn for n, turn in space.periodic.items() if n in self.layout.names}
         self._turns = space.periodic
+        # Whether a free parameter is left out.
+        self.is_partial = not set(space.coordinate_layout.names).isdisjoint(self.others.names)
 
     def stored(self, varying: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [x for x, is_stored in zip(varying, self._is_stored, strict=True) if is_stored]
@@ -61,8 +63,9 @@ class Moments(NamedTuple):
     @np.errstate(all="ignore")
     def of(rows: np.ndarray, weight: np.ndarray, counts: np.ndarray) -> "Moments":
         """From rows that come chain after chain, with `counts` in each."""
-        parts, ends = [], np.cumsum(counts)[:-1]
-        for x, w in zip(np.split(rows, ends), np.split(weight, ends), strict=True):
+        parts = []
+        for end, count in zip(np.cumsum(counts), counts, strict=True):
+            x, w = rows[end - count : end], weight[end - count : end]
             mean = w @ x / max(w.sum(), 1)
             parts.append(([w.sum()], mean, w @ (x - mean) ** 2))
         return Moments(*(np.array(x, float) for x in zip(*parts, strict=True)))
@@ -90,7 +93,7 @@ class Watch:
 
     @np.errstate(all="ignore")
     def worst(self) -> tuple[float, int]:
-        """The largest ratio, reduced by what noise adds to the largest of so many; and its place."""
+        """The largest ratio, less what noise adds to the largest of so many; and its place."""
         if not (parts := self._parts):
             return 1.0, 0
         ends = np.cumsum([part.count.sum() for part in parts])
