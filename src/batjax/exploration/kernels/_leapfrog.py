@@ -99,7 +99,9 @@ def _tried(
 ) -> _Refinement:
     (momentum, size, length, stale, u), level = move, now.level
     is_first, length = (level == 0) & ~now.is_back, length * _MORE**level
-    start, momentum = xp.either(now.is_back, (now.path.end, -now.path.momentum), (now.path.start, momentum))
+    start, momentum = xp.either(
+        now.is_back, (now.path.end, -now.path.momentum), (now.path.start, momentum)
+    )
     # Outside code is not called at NaN, so the other chains cost it nothing.
     size = xp.where(now.is_active, size / _FINER**level, np.nan)
     new = _integrated(density, tuning, start, momentum, (size, length, stale * is_first))

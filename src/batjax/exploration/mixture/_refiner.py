@@ -20,6 +20,7 @@ from batjax.exploration.mixture._judging import (
     steps_per_sample,
     without_strays,
 )
+from batjax.exploration.mixture._pooled import pooled_root, pooled_steps
 from batjax.exploration.mixture._walkers import LocalSteps, after_jumps, chains_at
 from batjax.exploration.search import RELEVANT, Coverage, Landscape, Summits, local_normals
 from batjax.exploration.shape import (
@@ -48,7 +49,9 @@ _MOST_COMPONENTS, _MOST_NUMBERS = 256, 2e5
 _ROUNDS_KEPT, _MOST_ROWS = 3, 30_000
 # Rounds end when so many in a row have not gained a tenth, or one would cost more than it saves.
 _PATIENCE, _EXPECTED_GAIN, _IDEAL_STEPS = 4, 0.25, 1.5
-_MOST_ROUNDS, _TRUSTED_STEPS = 80, 10.0
+_MOST_ROUNDS = 80
+# Beyond so many steps for a sample, long trajectories are tried.
+_POOR_STEPS = 30.0
 # The operations of all rounds, those on the host for each dimension, and limits on evaluations.
 _WORK, _HOST_COST, _EVALUATIONS = 1.2e11, 2e3, (60_000, 1_500_000)
 # Once a proposal has needed so many steps for a sample, this share goes to the far tails. They show
@@ -317,9 +320,7 @@ class Refiner:
             self._spent + cost,
             self.rounds + 1,
         )
-        # The poorer a proposal looks, the longer are the stays that its draws have not shown.
-        price = steps * max(1.0, steps / _TRUSTED_STEPS)
-        repays = _EXPECTED_GAIN * self._ess * (price - _IDEAL_STEPS) > cost
+        repays = _EXPECTED_GAIN * self._ess * (steps - _IDEAL_STEPS) > cost
         is_patching = worst > np.log(THIN) and not self._idle
         repays |= self._is_bent and self.rounds < _BENT_ROUNDS * (1 + is_patching)
         patience = _PATIENCE * (1 + (steps > 100))
@@ -343,9 +344,26 @@ class Refiner:
         self._landscape.budget.spend(nchains)
         chains = chains_at(z, self._landscape.value(z))
         chains = after_jumps(chains, proposal, Offers(*(x[::-1] for x in offers)))[0]
+        pooled_log_step, cost = None, float(self._local.cost(tuning))
+        if steps > _POOR_STEPS and self._local.has_fixed_lengths:
+            arguments = self._local, components, proposal, chains, self._stream.at("pooled")
+            log_step, length = self._landscape.budget.round(
+                self._saved, "pooled", partial(pooled_steps, *arguments), is_timed=False
+            )
+            if length:
+                lengths = np.resize([tuning.lengths[0], length], len(tuning.lengths))
+                root = pooled_root(components, self._periodic)
+                tuning = tuning._replace(factor=root, lengths=lengths.astype(np.int32))
+                pooled_log_step, cost = log_step, (cost + length) / 2
         share = np.clip(0.1 * steps**0.5, 0.3 if self._is_bent else 0.1, 0.5)
-        period = 1 + int(np.ceil(self._local.cost(tuning) * (1 - share) / share))
+        period = 1 + int(np.ceil(cost * (1 - share) / share))
         mixing = Mixing(
-            proposal, period, self._local.substeps, min(steps, 30), log_z, components.log_step
+            proposal,
+            period,
+            self._local.substeps,
+            min(steps, 30),
+            log_z,
+            components.log_step,
+            pooled_log_step,
         )
         return chains, self._local.refining(tuning, nchains), mixing

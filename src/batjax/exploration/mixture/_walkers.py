@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batjax.exploration.kernels import PATTERN, Note, Rules, State, Tuning
+from batjax.exploration.kernels import PATTERN, LockstepRules, Note, Rules, State, Tuning
 from batjax.exploration.mixture._components import Components
 from batjax.exploration.search import Landscape
 from batjax.exploration.shape import Adjustment, Offers, Proposal, log_density
@@ -28,6 +28,10 @@ class LocalSteps:
     @property
     def substeps(self) -> int:
         return 1 if self._rules.uses_gradient else 2 + self.landscape.ndim // 2
+
+    @property
+    def has_fixed_lengths(self) -> bool:
+        return isinstance(self._rules, LockstepRules)
 
     def log_step(self, share: float) -> float:
         """For this `share` of the step that suits a normal."""

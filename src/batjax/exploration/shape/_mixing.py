@@ -52,6 +52,8 @@ class Mixing(NamedTuple):
     level: Array
     # If given, a local step takes the metric of one of the components, and this step size for it.
     log_steps: Array = None
+    # If given, every second one takes the tuning's own metric instead, and this step size.
+    pooled_log_step: Array = None
 
 
 def _local_share(steps: Array, local: LocalCost, least: float) -> Array:

@@ -60,6 +60,12 @@ class Mixer:
         if mixing.log_steps is None:
             span = request._replace(start=turn * mixing.substeps, stop=(turn + 1) * mixing.substeps)
             chains, records = walker.steps(span, stale=True)
+        elif mixing.pooled_log_step is not None and turn % 2:
+            # Such a long trajectory is too dear to refine, and the steps between them are.
+            plain = request._replace(start=turn, tuning=request.tuning._replace(refinements=None))
+            chains, records = walker.in_one_metric(plain, mixing.proposal, mixing.pooled_log_step)
+            faults = records[..., Note.FAULT]
+            faults[faults == Fault.DIVERGENCE] = Fault.NONE
         else:
             chains, records, _ = walker.among_components(
                 request._replace(start=turn), mixing.proposal, mixing.log_steps, mixing.substeps

@@ -141,33 +141,63 @@ class Walker:
             centres = from_turns(periodic, proposal.mean[chosen]).clip(-2, 2)
             root[:, periodic] *= np.exp(-log_slopes(periodic, centres))[..., None]
             periodic = np.zeros_like(periodic)
+        inner = request._replace(
+            tuning=request.tuning._replace(factor=root),
+            start=turn * substeps,
+            stop=(turn + 1) * substeps,
+        )
+        new, records = self._around_circles(inner, periodic, log_steps[chosen])
+        after = log_responsibilities(proposal, new.state.position)
+        gain = (after - before)[chosen, np.arange(count)]
+        return *_ended(old, new, records, np.log(u) < gain), chosen
+
+    @np.errstate(all="ignore")
+    def in_one_metric(
+        self, request: Request, proposal: Proposal, log_step: float
+    ) -> tuple[Chains, np.ndarray]:
+        """Step `request.start` of each chain, in the proposal's coordinates."""
+        one, log_steps = (
+            request._replace(stop=request.start + 1),
+            np.full(len(request.keys), log_step),
+        )
+        return _ended(
+            request.chains, *self._around_circles(one, proposal.on_range, log_steps), True
+        )
+
+    def _around_circles(
+        self, request: Request, periodic: np.ndarray, log_steps: np.ndarray
+    ) -> tuple[Chains, np.ndarray]:
+        """`steps`, for chains that come and go in the space's own coordinates."""
+        old, z = request.chains, request.chains.state.position
         start = State(
             to_turns(periodic, z),
             old.state.logp - log_slopes(periodic, z).sum(axis=1),
             old.state.gradient[:, : z.shape[1] * self.engine.rules.uses_gradient],
         )
-        inner = request._replace(
-            chains=Chains(start, log_steps[chosen], to_turns(periodic, old.suspect)),
-            tuning=request.tuning._replace(factor=root),
-            start=turn * substeps,
-            stop=(turn + 1) * substeps,
-        )
+        inner = request._replace(chains=Chains(start, log_steps, to_turns(periodic, old.suspect)))
         new, records = self.steps(inner, stale=True, periodic=periodic)
         reached = from_turns(periodic, new.state.position)
-        gain = (log_responsibilities(proposal, reached) - before)[chosen, np.arange(count)]
-        moved = records[..., Note.MOVED].any(axis=0) & (np.log(u) < gain)
         logp = new.state.logp + log_slopes(periodic, reached).sum(axis=1)
-        state = old.state._replace(
-            position=np.where(moved[:, None], reached, z),
-            logp=np.where(moved, logp, old.state.logp),
-        )
-        records = records[..., : len(Note) + z.shape[1]]
-        records[..., Note.MOVED], records[..., Note.LOGP] = moved, state.logp
-        records[..., len(Note) :] = state.position
-        return Chains(state, old.log_step, from_turns(periodic, new.suspect)), records, chosen
+        state = old.state._replace(position=reached, logp=logp)
+        return Chains(state, old.log_step, from_turns(periodic, new.suspect)), records
 
     def run(self, request: Request) -> Segment:
         recorder = Recorder(request)
         chains, records = self.steps(request, stale=False)
         recorder.add(records)
         return recorder.segment(chains)
+
+
+def _ended(
+    old: Chains, new: Chains, records: np.ndarray, is_accepted: np.ndarray | bool
+) -> tuple[Chains, np.ndarray]:
+    """The chains that have moved and are accepted at their `new` points, and records to match."""
+    moved = records[..., Note.MOVED].any(axis=0) & is_accepted
+    state = old.state._replace(
+        position=np.where(moved[:, None], new.state.position, old.state.position),
+        logp=np.where(moved, new.state.logp, old.state.logp),
+    )
+    records = records[..., : len(Note) + state.position.shape[1]]
+    records[..., Note.MOVED], records[..., Note.LOGP] = moved, state.logp
+    records[..., len(Note) :] = state.position
+    return new._replace(state=state), records
