@@ -8,8 +8,8 @@ from inspect import Parameter
 from pathlib import Path
 
 from batjax.fitting._em import FittedMixture
+from batjax.frequentist import CLs, Impacts, Significance
 from batjax.histfactory import Patch, PatchSet
-from batjax.histfactory._cls import CLs
 from batjax.optimization import Profile
 from batjax.samples._comparison import MarginalComparison
 from batjax.samples._convergence import Convergence
@@ -36,11 +36,13 @@ RETURNED = [
     CLs,
     Convergence,
     FittedMixture,
+    Impacts,
     MarginalComparison,
     ParameterSummary,
     Patch,
     PatchSet,
     Profile,
+    Significance,
 ]
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import batjax as bat
-from batjax.histfactory import _fits, read_workspace
+from batjax.histfactory import _structure, read_workspace
 from reference_problems.data import reference_path
 from reference_problems.workspaces import histosys, modifier, one_channel
 
@@ -77,7 +77,7 @@ def many_bins(count):
 
 def test_parameters_of_single_bins_are_eliminated_exactly(monkeypatch):
     sparse = many_bins(80).cls(1.0)
-    monkeypatch.setattr(_fits, "_MOST_DENSE", 1000)
+    monkeypatch.setattr(_structure, "_MOST_DENSE", 1000)
     dense = many_bins(80).cls(1.0)
     np.testing.assert_allclose(np.hstack(sparse), np.hstack(dense), rtol=1e-5)
 

@@ -2,12 +2,19 @@
 
 Users get `__all__`. Algorithms see a density as a `Space`, and a prior as its `Levels`. They also
 use `Layout`, the search for starts, and the calls into users' code that are imported here.
+Frequentist tests see a posterior as its `Factor`s, and a likelihood as its `Outcomes`.
 """
 
 from batjax.densities._byproducts import Byproducts as Byproducts
 from batjax.densities._byproducts import Derived as Derived
+from batjax.densities._combine import Factor as Factor
+from batjax.densities._combine import combine
+from batjax.densities._combine import factors_of as factors_of
+from batjax.densities._constraint import Constraint
 from batjax.densities._convert import DensityLike as DensityLike
 from batjax.densities._convert import as_density
+from batjax.densities._cut import Cut as Cut
+from batjax.densities._cut import constrained
 from batjax.densities._external import SPREADER as SPREADER
 from batjax.densities._external import ExternalLikelihood
 from batjax.densities._external import OutsideCalls as OutsideCalls
@@ -23,7 +30,11 @@ from batjax.densities._layout import Layout as Layout
 from batjax.densities._logfunc import LogFuncDensity
 from batjax.densities._mistakes import likelihood_mistake as likelihood_mistake
 from batjax.densities._model import Model as Model
+from batjax.densities._outcomes import Outcomes as Outcomes
+from batjax.densities._outcomes import outcomes_of as outcomes_of
 from batjax.densities._posterior import PosteriorDensity
+from batjax.densities._posterior import as_traced as as_traced
+from batjax.densities._posterior import evaluate as evaluate
 from batjax.densities._posterior import require_proper as require_proper
 from batjax.densities._posterior import root_prior as root_prior
 from batjax.densities._posterior import share_traces as share_traces
@@ -62,6 +73,7 @@ from batjax.densities._usercode import users_line as users_line
 
 __all__ = [
     "AbstractDensity",
+    "Constraint",
     "ExternalLikelihood",
     "LogFuncDensity",
     "NamedTupleDist",
@@ -70,4 +82,6 @@ __all__ = [
     "PriorToGaussian",
     "PriorToUniform",
     "as_density",
+    "combine",
+    "constrained",
 ]

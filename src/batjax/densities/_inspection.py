@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from batjax.densities._model import Model
-from batjax.densities._posterior import PosteriorDensity
+from batjax.densities._posterior import Composite, PosteriorDensity
 from batjax.densities._protocol import AbstractDensity, Point
 from batjax.errors import ModelError
 from batjax.staging import Checks, Doubt
@@ -54,9 +54,12 @@ def mended(density: Any, doubts: list[Doubt]) -> Any:
     """With the likelihoods that these doubts offer in place of its own; else `density` itself."""
     if not isinstance(density, PosteriorDensity):
         return density
-    likelihood, prior = density.log_likelihood, mended(density.prior, doubts)
+    likelihood: Any = density.log_likelihood
+    prior = mended(density.prior, doubts)
     for doubt in doubts:
-        likelihood = doubt.mend(likelihood) if doubt.mend else likelihood
+        if doubt.mend:
+            is_composite = isinstance(likelihood, Composite)
+            likelihood = likelihood.mended(doubt.mend) if is_composite else doubt.mend(likelihood)
     if likelihood is density.log_likelihood and prior is density.prior:
         return density
     other = copy.copy(density)

@@ -42,6 +42,27 @@ def with_arrays(data: Any) -> Any:
     return data
 
 
+def as_traced(data: Any) -> Any:
+    """With JAX arrays for its numbers, as a likelihood gets it."""
+    data = jax.tree.map(in_present_precision, data)
+    return jax.tree.map(lambda x: jnp.asarray(x) if is_traceable(x) else x, data)
+
+
+class Composite:
+    """A likelihood that is made of others, some of which may be outside code."""
+
+    def evaluate(self, root: AbstractDensity | None, v: Point, data: Any) -> jax.Array:
+        """`root` is the prior, within whose support outside code has to stay."""
+        raise NotImplementedError
+
+    def mended(self, mend: Callable[[Any], Any]) -> "Composite":
+        """With `mend` applied to each part; itself if that changes none."""
+        raise NotImplementedError
+
+    def __call__(self, p: Point, data: Any = None) -> jax.Array:
+        return self.evaluate(None, p, data)
+
+
 class PosteriorDensity:
     """The unnormalised posterior: likelihood times prior.
 
@@ -83,9 +104,7 @@ class PosteriorDensity:
         if isinstance(root := root_prior(self), NamedTupleDist):
             v = Levels.of(root).complete(v)
         log_prior = self.prior.logdensity(v)
-        data = jax.tree.map(in_present_precision, self.data)
-        data = jax.tree.map(lambda x: jnp.asarray(x) if is_traceable(x) else x, data)
-        total = log_prior + likelihood_term(self, v, data)
+        total = log_prior + likelihood_term(self, v, as_traced(self.data))
         return jnp.where(log_prior == -jnp.inf, -jnp.inf, total)
 
     def __repr__(self) -> str:
@@ -107,15 +126,28 @@ def require_proper(density: Any, purpose: str) -> None:
         Levels.of(root).require_proper(purpose)
 
 
-def likelihood_term(posterior: PosteriorDensity, v: Point, data: Any) -> jax.Array:
-    """The posterior's own log-likelihood, with `data` in place of its data."""
-    function, extra = posterior.log_likelihood, () if data is None else (data,)
+def evaluate(
+    function: Callable[..., Any],
+    root: AbstractDensity | None,
+    v: Point,
+    data: Any,
+    local: Callable[[Point], Point] = lambda v: v,
+) -> jax.Array:
+    """A log-likelihood of `local(v)`, where `v` is a point of the prior `root`."""
+    if isinstance(function, Composite):
+        return function.evaluate(root, v, data)
+    extra = () if data is None else (data,)
     if isinstance(function, ExternalLikelihood):
-        root = root_prior(posterior)
         # On a bound, log(0) would be an exception in outside code, not a rejection.
         v = Levels.of(root).off_the_bounds(v) if isinstance(root, NamedTupleDist) else v
-        return with_true_zeros(call_outside(function, root.logdensity(v) > -jnp.inf, v, *extra))
-    return call_log_density("log-likelihood", function, v, *extra)
+        inside = root is None or root.logdensity(v) > -jnp.inf
+        return with_true_zeros(call_outside(function, inside, local(v), *extra))
+    return call_log_density("log-likelihood", function, local(v), *extra)
+
+
+def likelihood_term(posterior: PosteriorDensity, v: Point, data: Any) -> jax.Array:
+    """The posterior's own log-likelihood, with `data` in place of its data."""
+    return evaluate(posterior.log_likelihood, root_prior(posterior), v, data)
 
 
 def with_converted_data(posterior: PosteriorDensity, data: Any) -> PosteriorDensity:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from batjax.densities._alike import alike_from_normal
+from batjax.densities._constraint import Constraint
 from batjax.densities._layout import UNNAMED, Layout
 from batjax.densities._protocol import Point, Shape, VarShape
 from batjax.densities._usercode import call_user, unknown_name
@@ -40,6 +41,13 @@ class Entry:
     integer: bool = False
     # Whether its range has an end, at which the posterior may have a finite density.
     bounded: bool = False
+    # Its declaration, if it is an auxiliary measurement.
+    constraint: Constraint | None = None
+
+    @property
+    def declared(self) -> Any:
+        """What stands for it in another dict prior."""
+        return self.constraint or self.source
 
     def typed(self, value: Any) -> Any:
         """Whole numbers as integers, so that a likelihood can index with them."""
@@ -133,6 +141,8 @@ def _described(name: str, source: Any, parents: tuple[str, ...] | None, made: An
 def _make_entry(name: str, source: Any, earlier: Mapping[str, Entry]) -> Entry:
     if not isinstance(name, str):
         raise ModelError(f"The names of a prior must be strings, got {name!r}.")
+    if isinstance(source, Constraint):
+        return replace(_make_entry(name, source.distribution, earlier), constraint=source)
     if is_distribution_like(source) or lists_distributions(source):
         try:
             source = _converted(source)
@@ -196,6 +206,16 @@ class Levels:
                 "such as Uniform(lower, upper). Flat serves MCMCSampling and bat_findmode."
             )
 
+    def require_no_constraints(self, purpose: str) -> None:
+        marks = {name: e.constraint for name, e in self.entries.items() if e.constraint}
+        if marks:
+            owner = next(iter(marks.values()))._owner  # noqa: SLF001
+            raise ModelError(
+                f"{purpose} would drop {owner}'s constraints on {list(marks)!r:.200}, which are "
+                "measurements in its prior. Where all other priors are uniform, the default "
+                "objective gives the maximum-likelihood fit."
+            )
+
     def walk(self, choose: Callable[[str, Distribution], Any]) -> Point:
         """Go down the hierarchy, asking `choose` for the value of each random entry."""
         values: dict[str, Any] = {}
@@ -255,7 +275,8 @@ class NamedTupleDist:
 
     An entry is a distribution, a constant, or a function whose arguments name earlier entries.
     Such a function gives a distribution (a hierarchical prior) or a value (a derived parameter).
-    With `**earlier` it gets all of them. A list of distributions is a vector of them.
+    With `**earlier` it gets all of them. A list of distributions is a vector of them. A
+    `Constraint` marks a distribution as an auxiliary measurement.
     """
 
     def __init__(self, entries: Mapping[str, Any]) -> None:
@@ -307,7 +328,9 @@ class NamedTupleDist:
         return self._levels.layout.pack(draw.reshape(shape + draw.shape[1:]) for draw in draws)
 
     def __repr__(self) -> str:
-        sources = self._levels.layout.pack(entry.source for entry in self._levels.entries.values())
+        sources = self._levels.layout.pack(
+            entry.declared for entry in self._levels.entries.values()
+        )
         return f"{type(self).__name__}({sources!r})"
 
 

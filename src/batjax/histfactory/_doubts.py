@@ -1,7 +1,7 @@
 """Where pyhf's rules, which a workspace keeps, have mattered to a result."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -111,13 +111,3 @@ class Rules:
         """Under a trace: leave the checks to the verb."""
         for judge, tripped, details in self._checks(theta, expected):
             check_at_result(judge, tripped, details)
-
-    def doubts(self, theta: np.ndarray, expected: np.ndarray) -> dict[str, str]:
-        """About one fit, by their kind. The parameter of interest has no bounds in it."""
-        rules = replace(self, bounded=self.bounded & ~self.is_poi)
-        found = {
-            judge.__name__: judge(Readings(np.array([True]), [details].__getitem__))
-            for judge, tripped, details in rules._checks(theta, expected)  # noqa: SLF001
-            if tripped
-        }
-        return {kind: doubt.message for kind, doubt in found.items() if doubt}

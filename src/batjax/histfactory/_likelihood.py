@@ -9,22 +9,20 @@ import copy
 import hashlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from batjax.densities import Point
+from batjax.densities import Levels, Outcomes, Point, PosteriorDensity
 from batjax.errors import ConvergenceError, ModelError
 from batjax.histfactory._doubts import Rules
 from batjax.histfactory._model import Model, Templates
 from batjax.histfactory._parameters import Parameters
-from batjax.numerics import LOG_2PI
-
-if TYPE_CHECKING:
-    from batjax.histfactory._fits import Fits
+from batjax.numerics import LOG_2PI, draw_counts
 
 DataSet = Mapping[str, Any]
 
@@ -118,40 +116,83 @@ class WorkspaceLikelihood:
             change += jnp.sum(jnp.where(poisson, terms + (constants[0] - constants[1]), 0.0))
         return change
 
+    def _vector(self, p: Point) -> jax.Array:
+        own = self.parameters.elements
+        return jnp.where(
+            own.fixed & ~self.replaced, own.start, self.parameters.layout.flatten(p, jnp)
+        )
+
     def __call__(self, p: Point, data: DataSet) -> jax.Array:
         observed, auxdata, templates = self.unpack(data)
-        elements, observed = self.parameters.elements, jnp.asarray(observed, float)
-        theta = self.parameters.layout.flatten(p, jnp)
-        theta = jnp.where(elements.fixed & ~self.replaced, elements.start, theta)
+        theta, observed = self._vector(p), jnp.asarray(observed, float)
         expected = self.model.expected(templates, theta)
         if isinstance(expected, jax.core.Tracer):
             self.rules.check(theta, expected)
         total = jnp.sum(_log_poisson(observed, expected))
         return total + self._constraint_change(theta, auxdata, templates["scale"])
 
-    def fits(self, data: DataSet) -> "Fits":
-        from batjax.histfactory._fits import Fits
+    def _with_priors_replaced(self, names: Sequence[str]) -> "WorkspaceLikelihood":
+        """For `combine`, whose `prior` replaces these entries."""
+        mask = self.parameters.mask(names)
+        other = copy.copy(self)
+        other.replaced = self.replaced | mask
+        other.rules = replace(self.rules, bounded=self.rules.bounded & ~mask)
+        return other
 
+    def _outcomes(self, data: DataSet) -> list[Outcomes]:
         observed, auxdata, templates = jax.device_get(self.unpack(data))
-        observed = np.asarray(observed, float)
+        observed, own, layout = (
+            np.asarray(observed, float),
+            self.parameters.elements,
+            self.parameters.layout,
+        )
         if not (np.all(observed >= 0) and np.isfinite(np.append(observed, auxdata)).all()):
             raise ModelError("A fit needs finite data, and observed counts of at least 0.")
-        own = self.parameters.elements._replace(auxdata=auxdata, scale=templates["scale"])
-        return Fits(self.model, templates, observed, own)
 
-    def _best_fit(self, data: DataSet, constants: Mapping[str, Any]) -> Point | None:
+        def expected(p: Point) -> jax.Array:
+            return self.model.expected(templates, self._vector(p))
+
+        def asimov(p: Point) -> jax.Array:
+            return jnp.maximum(expected(p), 0.0)
+
+        def structure(levels: Levels) -> Any:
+            from batjax.histfactory._structure import structure_of
+
+            return structure_of(self.model, templates, self.parameters, levels)
+
+        differs = (auxdata != own.auxdata) | (templates["scale"] != own.scale)
+        differs &= own.constrained & ~own.fixed & ~self.replaced
+        outcomes = Outcomes(
+            observed=observed,
+            log_likelihood=lambda p, counts: jnp.sum(_log_poisson(counts, expected(p))),
+            draw=lambda key, p, _: draw_counts(key, asimov(p)),
+            asimov=asimov,
+            are_counts=True,
+            saturated=lambda counts: jnp.sum(_log_poisson(counts, counts)),
+            size=len(observed),
+            measured={
+                name: (auxdata[at], templates["scale"][at])
+                for name, at in layout.slices.items()
+                if differs[at].any()
+            },
+            structure=structure,
+        )
+        return [outcomes]
+
+    def _best_fit(self, posterior: PosteriorDensity, constants: Mapping[str, Any]) -> Point | None:
         """For `bat_findmode`. None if the user's priors are more than `constants`."""
-        from batjax.histfactory._fits import fitting
+        from batjax.frequentist.fits import Experiment, Fitter, fitting
 
-        own, layout = self.parameters.elements, self.parameters.layout
-        held = own.fixed | self.replaced
         if np.any(self.replaced & ~self.parameters.mask(list(constants))):
             return None
-        start = layout.flatten(layout.unflatten(own.start) | dict(constants))
-        lower, upper = (np.where(held, start, end) for end in (own.lower, own.upper))
-        with fitting(), suppress(ConvergenceError):
-            fits, bounds = self.fits(data), (lower, upper)
-            return layout.unflatten(fits.lowest(fits.local([start], bounds), bounds).x)
+        with fitting(), suppress(ConvergenceError, ModelError):
+            experiment = Experiment(posterior)
+            fitter, own = (
+                Fitter(experiment, experiment.function(experiment.observed)),
+                experiment.parameters,
+            )
+            fit = fitter.lowest(fitter.local([fitter.start], own.limits), own.limits)
+            return own.layout.unflatten(fit.x)
         return None
 
     def expectation(self, theta: np.ndarray, counts: np.ndarray, data: DataSet) -> dict[str, Any]:

@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import gammaincinv, ndtr
 
+from batjax.plot import draw_cls, draw_pulls, draw_ranking, listing_size, name_rows
+
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _POINTS: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 3.5, "elinewidth": 0.9}
 _HATCHED: dict[str, Any] = {"fill": True, "facecolor": "none", "edgecolor": "0.25", "lw": 0}
-_GREEN, _YELLOW, _BLUE, _CYAN = "#35ad45", "#ffe02e", "#1f5fd0", "#6fd0e8"
+_GREEN, _YELLOW = "#35ad45", "#ffe02e"
 _COLUMNS = 3
 
 
@@ -119,20 +121,8 @@ def yields(
 
 
 def _listing(ax: Axes | None, labels: Sequence[str], row_height: float) -> Axes:
-    """Axes with one named row for each parameter, from the top down."""
-    if ax is None:
-        width = 5 + 0.07 * max(map(len, labels))
-        ax = _figure(width, 1.6 + row_height * len(labels)).subplots()
-    ax.set_yticks(np.arange(len(labels)), labels, fontsize="small", **_PLAIN)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
-    return ax
-
-
-def _draw_pulls(ax: Axes, pull: np.ndarray, error: np.ndarray) -> Any:
-    known = np.isfinite(pull)
-    reach = 1.08 * np.max((np.abs(pull) + error)[known], initial=2.2)
-    ax.set(xlim=(-reach, reach), xlabel="pull: (fitted − nominal) / prior error")
-    return ax.errorbar(pull[known], np.flatnonzero(known), xerr=error[known], **_POINTS)
+    ax = _figure(*listing_size(labels, row_height)).subplots() if ax is None else ax
+    return name_rows(ax, labels)
 
 
 def pulls(labels: Sequence[str], pull: np.ndarray, error: np.ndarray, ax: Axes | None) -> Axes:
@@ -140,7 +130,7 @@ def pulls(labels: Sequence[str], pull: np.ndarray, error: np.ndarray, ax: Axes |
     for width, color in ((2, _YELLOW), (1, _GREEN)):
         ax.axvspan(-width, width, color=color, alpha=0.55, linewidth=0, zorder=0)
     ax.axvline(0, color="black", linewidth=0.6)
-    _draw_pulls(ax, pull, error)
+    draw_pulls(ax, pull, error)
     return ax
 
 
@@ -153,25 +143,8 @@ def ranking(
     ax: Axes | None,
 ) -> Axes:
     """`error` is in units of the prior's, so `impact / error` is the impact before the fit."""
-    ax = _listing(ax, labels, 0.28)
-    bars, rows, before = ax.twiny(), np.arange(len(labels)), np.nan_to_num(impact / error)
-    keys = {}
-    for sign, word, color in ((1, "+1σ", _BLUE), (-1, "−1σ", _CYAN)):
-        keys[f"{word} after the fit"] = bars.barh(rows, sign * impact, 0.7, color=color)
-        keys[f"{word} before"] = bars.barh(rows, sign * before, 0.7, fill=False, edgecolor=color)
-    reach = 1.08 * np.abs([impact, before]).max() or 1.0
-    bars.set_xlim(-reach, reach)
-    bars.set_xlabel(f"impact on {poi}", **_PLAIN)
-    for at in (-1, 1):
-        ax.axvline(at, color="0.4", linewidth=0.6, linestyle="--")
-    keys["pull"] = _draw_pulls(ax, pull, error)
-    ax.set_zorder(bars.get_zorder() + 1)
-    ax.patch.set_visible(False)
-    below = ax.get_xaxis_transform().inverted().transform
-    offset = below((0, -40 * ax.figure.dpi / 72))[1] - below((0, 0))[1]
-    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, offset), "ncols": 3}
-    ax.legend(list(keys.values()), list(keys), frameon=False, fontsize="small", **place)
-    return ax
+    after, before = (np.outer(x, [-1, 1]) for x in (impact, impact / error))
+    return draw_ranking(_listing(ax, labels, 0.28), pull, error, after, before, poi)
 
 
 def scan(
@@ -183,15 +156,4 @@ def scan(
     ax: Axes | None,
 ) -> Axes:
     ax = _figure(6, 4.2).subplots() if ax is None else ax
-    for edge, color, label in ((0, _YELLOW, "±2σ"), (1, _GREEN, "±1σ")):
-        ax.fill_between(
-            mu, expected[:, edge], expected[:, 4 - edge], color=color, lw=0, label=label
-        )
-    ax.plot(mu, expected[:, 2], color="black", linestyle="--", linewidth=1, label="expected")
-    ax.plot(mu, observed, color="black", label="observed")
-    ax.axhline(1 - level, color="#e8402f", linewidth=1, label=f"{100 * level:g}% CL")
-    ax.set(ylim=(0, 1.02), ylabel="CLs")
-    ax.margins(x=0)
-    ax.set_xlabel(poi, **_PLAIN)
-    ax.legend(frameon=False, fontsize="small", reverse=True)
-    return ax
+    return draw_cls(ax, mu, observed, expected, level, poi)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.densities import Layout, NamedTupleDist, Point, unknown_name
+from batjax.densities import Constraint, Layout, NamedTupleDist, Point, unknown_name
 from batjax.distributions import Distribution, Flat, Gamma, Normal, Support, Truncated, Uniform
 from batjax.distributions.core import is_distribution_like
 from batjax.errors import ModelError
@@ -164,6 +164,18 @@ class BinConstraints(Distribution):
     def normal_shape(self) -> tuple[int, ...]:
         return (self._terms.size,)
 
+    def _measurements(self) -> dict[str, np.ndarray]:
+        """Each bin's range and auxiliary measurement, for frequentist tests."""
+        own = self._terms.elements
+        return {
+            "lower": np.where(own.fixed, own.start, own.lower),
+            "upper": np.where(own.fixed, own.start, own.upper),
+            "normal": own.normal & ~own.fixed,
+            "poisson": own.poisson & ~own.fixed,
+            "value": own.auxdata,
+            "scale": own.scale,
+        }
+
     def logpdf(self, x: Any) -> jax.Array:
         return self._terms.logpdf(jnp.asarray(x, float))
 
@@ -174,16 +186,21 @@ class BinConstraints(Distribution):
         return self._terms.to_normal(jnp.asarray(x, float))
 
 
+class _Declared(Constraint):
+    _owner = "this workspace"
+
+
 def _entry(name: str, elements: Elements, scalar: bool, made: dict[Any, Any]) -> Any:
     if elements.fixed.all():
         return float(elements.start[0]) if scalar else elements.start
     if not scalar:
-        return BinConstraints(elements)
+        bins = BinConstraints(elements)
+        return _Declared(bins) if elements.constrained.any() else bins
     own = elements.take(0)
     if own not in made:
         bounds = own.lower, own.upper
         normal = Normal(own.auxdata, own.scale)
-        made[own] = Truncated(normal, *bounds) if own.normal else Uniform(*bounds)
+        made[own] = _Declared(Truncated(normal, *bounds)) if own.normal else Uniform(*bounds)
     return made[own]
 
 
@@ -236,10 +253,6 @@ class WorkspacePrior(NamedTupleDist):
         self._replacements = {name: entries[name] for name in entries if name in replaced}
         self._kept: Layout = layout.select([n for n in layout.names if n not in replaced])
         self._terms = _Terms(parameters.elements.take(~parameters.mask(replaced)))
-        # These are auxiliary measurements, which no best fit may leave out.
-        self.has_constraints = bool(
-            parameters.elements.constrained[~parameters.mask(replaced)].any()
-        )
         # Which normal coordinates belong to the entries that are kept.
         kept: list[bool] = []
         for name, entry in entries.items():

@@ -1,7 +1,7 @@
 """A workspace as users hold it, and the way from a file to one."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batjax.densities import Point, PosteriorDensity, unknown_name
-from batjax.distributions import Poisson
-from batjax.errors import FileFormatError, ModelError
+from batjax.distributions import Flat, Poisson
+from batjax.errors import FileFormatError, ModelError, warn
 from batjax.histfactory._doubts import Rules
 from batjax.histfactory._estimate import Estimate, after_fit, before_fit
 from batjax.histfactory._interpolation import CODES
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from batjax.histfactory._cls import Asymptotics, CLs
+    from batjax.frequentist import Asymptotics, CLs
 
 Fit = Result | DensitySampleVector
 
@@ -158,15 +158,21 @@ class Workspace:
 
         It has `.observed`, and five `.expected` values from -2 to +2 sigma. `data` stands in for
         the workspace's own. The fits let the signal strength range from 0 up, whatever its bounds.
+        For toys, give `posterior()` to `batjax.frequentist.cls`.
         """
         if np.ndim(mu) or np.asarray(mu).dtype.kind not in "iuf" or not 0 <= mu < np.inf:
             raise ValueError(f"mu must be one finite number of at least 0, got {mu!r}.")
-        return self._asymptotics(data).cls(float(mu))
+        return self._tested(data, lambda fits: (*fits.cls(float(mu)), float(mu)))
 
     def cls_limit(self, level: float = 0.95, *, data: DataSet | None = None) -> "CLs":
         """The signal strengths at which `cls` falls to `1 - level`: `.observed` and `.expected`."""
         level = check_level(level)
-        return self._asymptotics(data).limit(level)
+
+        def limit(fits: "Asymptotics") -> tuple["CLs", Any, float]:
+            found, profile = fits.limit(level)
+            return found, profile, found.observed
+
+        return self._tested(data, limit)
 
     def plot_yields(
         self,
@@ -290,19 +296,33 @@ class Workspace:
         return self._layout.slices[self._poi].start
 
     def _fit_asymptotics(self, data: DataSet) -> "Asymptotics":
-        from batjax.histfactory._cls import Asymptotics
+        from batjax.frequentist import Analysis, Asymptotics
 
         poi = self._poi_position("CLs")
         if self._elements.fixed[poi]:
             raise ModelError(f"CLs has to fit {self._poi!r}, but the measurement fixes it.")
-        return Asymptotics(self._likelihood, data, poi)
+        name, own = self._layout.labels[poi], self._elements
+        unbounded = {} if own.constrained[poi] else {str(self._poi): Flat(0.0)}
+        return Asymptotics(Analysis(self.posterior(unbounded).with_data(data)), name)
 
     @cached_property
     def _own_asymptotics(self) -> "Asymptotics":
         return self._fit_asymptotics(self.data)
 
-    def _asymptotics(self, data: DataSet | None) -> "Asymptotics":
-        return self._own_asymptotics if data is None else self._fit_asymptotics(data)
+    def _tested(self, data: DataSet | None, test: Callable[["Asymptotics"], Any]) -> "CLs":
+        """`test` gives its result, and the profile and signal strength on which that rests."""
+        from batjax.frequentist.fits import fitting
+
+        with fitting():
+            fits = self._own_asymptotics if data is None else self._fit_asymptotics(data)
+            found, profile, mu = test(fits)
+            for message in fits.doubts(mu, profile):
+                warn(message)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Traced functions cannot be sent to another process.
+        return {name: x for name, x in vars(self).items() if name != "_own_asymptotics"}
 
     def _estimate(self, fit: Fit | None) -> tuple[Estimate, DataSet]:
         """With the data set that was fitted, which may be a toy."""

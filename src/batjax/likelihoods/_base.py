@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batjax.densities import Point
+from batjax.densities import Outcomes, Point
 from batjax.errors import ModelError
 from batjax.samples import Events, Observed
 from batjax.validation import require_plain
@@ -120,11 +120,23 @@ class Likelihood:
     def _events(self) -> Events | None:
         return None
 
-    def _observing(self, values: Any) -> "Likelihood":
+    def _observing(self, values: Any, mask: Any = None) -> "Likelihood":
         other = copy.copy(self)
-        observed = other._observed = copy.copy(self._observed)  # noqa: SLF001
-        observed.values = values
+        other._observed = self._observed.replaced(values, mask)  # noqa: SLF001
         return other
+
+    def _outcomes(self, data: Any) -> list[Outcomes] | None:
+        return None
+
+    def _redrawn(self, data: Any, **known: Any) -> Outcomes:
+        """For toys that have as many observations as the data, and its mask."""
+        values, mask = self._observed.resolve(data)
+        return Outcomes(
+            observed=values,
+            log_likelihood=lambda p, drawn: self._observing(drawn)(p, data),
+            size=values.size if mask is None else int(mask.sum()),
+            **known,
+        )
 
     def _replacing(self, old: object, new: object) -> "Likelihood":
         """With `new` in place of its part `old`; itself if it has no such part."""
@@ -168,6 +180,10 @@ class _Sum(Likelihood):
     def pointwise(self, p: Point, data: Any = None) -> jax.Array:
         return jnp.concatenate([part.pointwise(p, data) for part in self.parts])
 
+    def _outcomes(self, data: Any) -> list[Outcomes] | None:
+        parts = [part._outcomes(data) for part in self.parts]  # noqa: SLF001
+        return [x for part in parts for x in part or ()] if all(parts) else None
+
     def _replacing(self, old: object, new: object) -> Likelihood:
         parts = [with_part_replaced(old, new, part) for part in self.parts]
         return self if parts == self.parts else _Sum(*parts)
@@ -198,6 +214,14 @@ class Observations:
         self._mask = mask
         if not (isinstance(values, str) or isinstance(mask, str)):
             self.resolve(None)
+
+    def replaced(self, values: Any, mask: Any = None) -> "Observations":
+        """With other values, and with another mask if one is given."""
+        other = copy.copy(self)
+        other.values = values
+        if mask is not None:
+            vars(other).update(_mask=mask, _present=None)
+        return other
 
     def present(self, data: Any) -> np.ndarray:
         """The values that are not masked."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.densities import Point
+from batjax.densities import Outcomes, Point
 from batjax.distributions import Distribution, NegativeBinomial, Poisson
 from batjax.distributions.core import UhiHistogram
 from batjax.errors import ModelError, warn
@@ -29,6 +29,7 @@ from batjax.likelihoods._counting import (
     log_smeared_counts,
 )
 from batjax.likelihoods._expectations import Expectation, Integrated, Templates, edges_of
+from batjax.numerics import draw_counts
 
 
 class BinnedPoisson(Likelihood):
@@ -127,6 +128,40 @@ class BinnedPoisson(Likelihood):
         # A bin without a variance has one too small to show.
         excess = jnp.maximum(variance / jnp.where(mean > 0, mean, 1.0), 1e-6)
         return NegativeBinomial(jnp.maximum(mean, 1e-30) / excess, 1 / (1 + excess))
+
+    def _outcomes(self, data: Any) -> list[Outcomes]:
+        (counts, mask), weights = self._observed.resolve(data), self._weights
+        # A sum of weights is a scaled count, as the likelihood has it.
+        scale, normal = (weights.scale, weights.cancel) if weights else (1.0, np.False_)
+
+        def asimov(p: Point) -> jax.Array:
+            mean = shaped_like("The expected counts", self.expected(p, data), counts.shape)
+            return mean if mask is None else jnp.where(mask, mean, 0.0)
+
+        def draw(key: jax.Array, p: Point, _: int) -> jax.Array:
+            mean, variance, keys = (
+                asimov(p),
+                self._expected.variance(p, data),
+                jax.random.split(key, 3),
+            )
+            rate = mean
+            if variance is not None:
+                uncertain = (mean > 0) & (variance > 0)
+                shape = jnp.where(uncertain, mean**2 / variance, 1.0)
+                rate *= jnp.where(uncertain, jax.random.gamma(keys[1], shape) / shape, 1.0)
+            drawn = scale * draw_counts(keys[0], rate / scale)
+            if weights is None or not normal.any():
+                return drawn
+            spread = jnp.sqrt(weights.variances + (0.0 if variance is None else variance))
+            return jnp.where(normal, mean + spread * jax.random.normal(keys[2], mean.shape), drawn)
+
+        def saturated(drawn: jax.Array) -> jax.Array:
+            terms = weights.log_density(drawn, drawn, None) if weights else log_counts(drawn, drawn)
+            return jnp.sum(unmasked(terms, mask))
+
+        is_plain = not (isinstance(self._expected, Templates) and self._expected.is_uncertain)
+        known = {"draw": draw, "asimov": asimov, "saturated": saturated if is_plain else None}
+        return [self._redrawn(data, are_counts=True, **known)]
 
     def pointwise(self, p: Point, data: Any = None) -> jax.Array:
         (counts, mask), weights = self._observed.resolve(data), self._weights

@@ -109,6 +109,7 @@ class Templates(Expectation):
                 f"{templates!r:.80}."
             )
         self._values, self._variances, self._allow = dict(templates), {}, barlow_beeston
+        self.is_uncertain = bool(barlow_beeston)
         for key in (key for key, source in templates.items() if is_histogram(source)):
             self._values[key], variances = contents_of(f"The template {key!r}", templates[key])
             if variances is not None:

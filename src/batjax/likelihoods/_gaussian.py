@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from batjax.densities import Point
+from batjax.densities import Outcomes, Point
 from batjax.distributions import Distribution, MvNormal, Normal
 from batjax.errors import ModelError
 from batjax.likelihoods._base import (
@@ -106,6 +106,25 @@ class Gaussian(Likelihood):
         y = self._observed.resolve(data)[0]
         mean = shaped_like("mean(p)", self._mean(p, data), y.shape)
         return (MvNormal if self._correlated else Normal)(mean, self._spread(p, data, y))
+
+    def _outcomes(self, data: Any) -> list[Outcomes]:
+        y, mask = self._observed.resolve(data)
+
+        def mean(p: Point) -> jax.Array:
+            return shaped_like("mean(p)", self._mean(p, data), y.shape)
+
+        def draw(key: jax.Array, p: Point, _: int) -> jax.Array:
+            scale, noise = self._scale(p, data, y, mask), jax.random.normal(key, y.shape)
+            return mean(p) + (_times(scale, noise) if self._correlated else scale * noise)
+
+        def saturated(_: jax.Array) -> jax.Array:
+            scale = self._scale(None, data, y, mask)
+            widths = jnp.diag(scale) if self._correlated else scale
+            return jnp.sum(unmasked(-0.5 * LOG_2PI - jnp.log(widths), mask))
+
+        # Data without scatter would mislead a fit of the errors.
+        known = {} if callable(self._given) else {"asimov": mean, "saturated": saturated}
+        return [self._redrawn(data, draw=draw, **known)]
 
     def __call__(self, p: Point, data: Any = None) -> jax.Array:
         if not self._correlated:

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from batjax.densities import Point
+from batjax.densities import Outcomes, Point
 from batjax.distributions import Distribution, as_distribution
 from batjax.distributions.core import is_distribution_like
 from batjax.errors import ModelError
 from batjax.likelihoods._base import Likelihood, Observations, Source, unmasked, with_data
 from batjax.likelihoods._counting import log_counts
 from batjax.likelihoods._negative import check_density, is_negative
+from batjax.numerics import draw_counts
 from batjax.samples import Events
 
 
@@ -52,6 +53,12 @@ class Unbinned(Likelihood):
             return [(len(self._observed.present(data)), as_distribution(self._model(p, data)))]
 
         return Events(self._observed.present, components, extended=False)
+
+    def _outcomes(self, data: Any) -> list[Outcomes]:
+        def draw(key: jax.Array, p: Point, _: int) -> jax.Array:
+            return self.distribution(p, data).sample(key).astype(float)
+
+        return [self._redrawn(data, draw=draw)]
 
     def pointwise(self, p: Point, data: Any = None) -> jax.Array:
         x, mask = self._observed.resolve(data)
@@ -97,6 +104,40 @@ class ExtendedUnbinned(Likelihood):
 
     def _events(self) -> Events:
         return Events(self._observed.present, self._pairs, extended=True)
+
+    def _outcomes(self, data: Any) -> list[Outcomes]:
+        x, mask = self._observed.resolve(data)
+
+        def nevents(p: Point) -> jax.Array:
+            return sum(jnp.asarray(count, float) for count, _ in self._pairs(p, data))
+
+        def draw(key: jax.Array, p: Point, length: int) -> tuple[jax.Array, jax.Array]:
+            pairs, places = self._pairs(p, data), jnp.arange(length)
+            if any(d.batch_shape for _, d in pairs):
+                raise ModelError(
+                    "Toys cannot be drawn from a distribution for each observed event, since their "
+                    "number varies. Pass simulate=, with the events and their mask in `data`."
+                )
+            first, *keys = jax.random.split(key, len(pairs) + 1)
+            yields = jnp.stack([jnp.asarray(count, float) for count, _ in pairs])
+            ends = jnp.cumsum(draw_counts(first, yields))
+            events = jnp.zeros((length, *x.shape[1:]))
+            for (_, d), own, end in reversed(list(zip(pairs, keys, ends, strict=True))):
+                taken = (places < end).reshape(-1, *[1] * (x.ndim - 1))
+                drawn = d.sample(own, length)
+                events = jnp.where(taken | (end == ends[-1]), drawn, events)
+            # A negative yield, or more events than there is room for, must not pass as a toy.
+            return jnp.where(ends[-1] <= length, events, jnp.nan), places < jnp.nan_to_num(
+                ends[-1], nan=1
+            )
+
+        outcomes = Outcomes(
+            observed=(x, jnp.ones(len(x), bool) if mask is None else mask),
+            log_likelihood=lambda p, drawn: self._observing(*drawn)(p, data),
+            draw=draw,
+            nevents=nevents,
+        )
+        return [outcomes]
 
     def __call__(self, p: Point, data: Any = None) -> jax.Array:
         events, number = self._terms(p, data)

@@ -35,7 +35,7 @@ _MOST_CHEAP_PARAMETERS = 32
 class Structured(Protocol):
     """A likelihood that knows its structure, and so finds its maximum sooner than a search does."""
 
-    def _best_fit(self, data: Any, constants: Mapping[str, Any]) -> Point | None: ...
+    def _best_fit(self, posterior: Any, constants: Mapping[str, Any]) -> Point | None: ...
 
 
 @QuickJit
@@ -153,7 +153,7 @@ class Problem:
         density: Any = self.space.density
         if not self.knows_its_best_fit:
             return None
-        point = density.log_likelihood._best_fit(density.data, self.space.reference.constants)  # noqa: SLF001
+        point = density.log_likelihood._best_fit(density, self.space.reference.constants)  # noqa: SLF001
         if point is None:
             return None
         rows = self.chart.box.clip(self.chart.from_user({k: x[None] for k, x in point.items()}))

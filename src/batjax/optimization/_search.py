@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from batjax.densities import (
+    Levels,
+    NamedTupleDist,
     Points,
     PriorToGaussian,
     Space,
@@ -17,7 +19,6 @@ from batjax.densities import (
     only_point,
     root_prior,
 )
-from batjax.errors import ModelError
 from batjax.execution import Context, Run
 from batjax.exploration.budget import Budget
 from batjax.exploration.search import MOST_DIMENSIONS
@@ -58,7 +59,7 @@ class LocalSearch:
     those end on several peaks, it searches the whole prior as the default sampler does. It has
     converged when a Newton step would gain less than `tolerance` in the log-density; if not, it
     raises, or warns if `strict` is false. `objective="likelihood"` leaves the prior out, but for
-    its support.
+    its support, and is refused if the prior holds a `Constraint`.
 
     `intervals` is True or a list of labels, and gives profile (MINOS) intervals as
     `.info["intervals"][label]`, with those around other peaks too in `.info["interval_pieces"]`.
@@ -112,11 +113,8 @@ class LocalSearch:
 
     def _problem(self, target: Target) -> Problem | None:
         likelihood = self.objective == "likelihood"
-        if likelihood and getattr(root_prior(target.density), "has_constraints", False):
-            raise ModelError(
-                "objective='likelihood' would drop this workspace's constraints, which are its "
-                "prior. The default objective gives the maximum-likelihood fit, as in pyhf."
-            )
+        if likelihood and isinstance(prior := root_prior(target.density), NamedTupleDist):
+            Levels.of(prior).require_no_constraints("objective='likelihood'")
         return Problem.of(target, likelihood=likelihood, gradient=self._uses_gradient)
 
     def _climber(self, problem: Problem) -> Climber:

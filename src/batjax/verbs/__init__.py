@@ -6,6 +6,8 @@
 from batjax.verbs._compare import bat_compare
 from batjax.verbs._defaults import bat_default
 from batjax.verbs._main import bat_findmode, bat_integrate, bat_sample
+from batjax.verbs._prior_from import prior_from
+from batjax.verbs._reweight import bat_reweight
 from batjax.verbs._small import (
     bat_convergence,
     bat_eff_sample_size,
@@ -29,6 +31,8 @@ __all__ = [
     "bat_initval",
     "bat_integrate",
     "bat_marginalmode",
+    "bat_reweight",
     "bat_sample",
     "bat_transform",
+    "prior_from",
 ]

@@ -1,6 +1,5 @@
 """Simulation-based calibration (Talts et al., 2018): fitting data whose truth is known."""
 
-import inspect
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any
@@ -21,20 +20,9 @@ from batjax.verbs._resuming import open_run
 from batjax.verbs.batch._batch import doubts, each_fit, prepare
 from batjax.verbs.batch._calibration import Calibration, Details
 from batjax.verbs.batch._data import check_takes_data, split_datasets
+from batjax.verbs.batch._simulator import Simulator
 
 _FEWEST_DATASETS = 10
-
-
-def _argument_names(simulate: Any) -> list[str]:
-    try:
-        signature = inspect.signature(simulate)
-        signature.bind(None, None)
-    except TypeError:
-        raise ModelError(
-            "simulate must be a function of a JAX key and the parameters, simulate(key, p), or of "
-            f"a NumPy generator and the parameters, simulate(rng, p); got {simulate!r}."
-        ) from None
-    return list(signature.parameters)[:2]
 
 
 def _compiled_if_possible(draw: Callable[..., Any], *first: Any) -> Callable[..., Any]:
@@ -49,24 +37,8 @@ def _compiled_if_possible(draw: Callable[..., Any], *first: Any) -> Callable[...
 
 
 def _simulate_all(simulate: Any, truths: list[Point], words: np.ndarray) -> list[Any]:
-    names = _argument_names(simulate)
-
-    def call(source: Any, p: Point) -> Any:
-        return simulate(p, source) if names[1:] in (["key"], ["rng"]) else simulate(source, p)
-
-    if "rng" in names:
-        return [call(np.random.default_rng(w), p) for w, p in zip(words, truths, strict=True)]
-
-    def draw(words: Any, p: Point) -> Any:
-        # jax.random.poisson takes no other kind of key.
-        return call(jax.random.wrap_key_data(words, impl="threefry2x32"), p)
-
-    try:
-        chosen = _compiled_if_possible(draw, words[0], truths[0])
-    except AttributeError as error:
-        if hasattr(np.random.Generator, error.name or ""):
-            error.add_note("simulate gets a JAX key, unless that argument is named rng.")
-        raise
+    draw = Simulator(simulate)
+    chosen = draw if draw.takes_generator else _compiled_if_possible(draw, words[0], truths[0])
     return list(map(chosen, words, truths))
 
 

@@ -9,6 +9,8 @@ from batjax.distributions.families.continuous._bessel import (
 from batjax.distributions.families.continuous._bessel import Rician as Rician
 from batjax.distributions.families.continuous._bounded import CircularUniform as CircularUniform
 from batjax.distributions.families.continuous._bounded import LogUniform as LogUniform
+from batjax.distributions.families.continuous._bounded import PowerLaw as PowerLaw
+from batjax.distributions.families.continuous._bounded import Sine as Sine
 from batjax.distributions.families.continuous._bounded import Triangular as Triangular
 from batjax.distributions.families.continuous._bounded import Uniform as Uniform
 from batjax.distributions.families.continuous._bounded import VonMises as VonMises

@@ -14,10 +14,13 @@ from batjax.distributions.core import (
     Tails,
     wrap,
 )
-from batjax.numerics import LOG_2PI, complete_tails, safe_log, sinc
+from batjax.numerics import LOG_2PI, complete_tails, log_add, safe_log, sinc, xlogy
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
-from batjax.numerics.special import SQRT_HALF
+from batjax.numerics.special import SQRT_HALF, normal_tails
+
+# As single precision has it.
+_PI_ROUNDED_UP = 3.1415928
 
 
 def _tails_from_lengths(before: Array, after: Array) -> Tails:
@@ -128,6 +131,99 @@ class LogUniform(_Interval):
 
     def _entropy(self) -> Array:
         return xp.log(self.lower) + 0.5 * self._span() + xp.log(self._span())
+
+
+class PowerLaw(_Interval):
+    """Density proportional to x^alpha from `lower` to `upper`.
+
+    `lower` may be 0 if `alpha` is above -1. A distance that is uniform in volume has `alpha` 2.
+    """
+
+    alpha: Real
+    lower: NonNegative
+    upper: Positive
+
+    def _relations(self) -> Iterator[tuple[Array, str]]:
+        yield from super()._relations()
+        yield (self.lower > 0) | (self.alpha > -1), "from 0 it needs an `alpha` above -1"
+
+    def _log_area(self, start: Array, end: Array) -> Array:
+        """Of the integral of (x / upper)^alpha dx / upper, measured from its heavier end."""
+        power, from_zero = self.alpha + 1, start <= 0
+        span = _log_ratio(end, xp.where(from_zero, end / 2, start))
+        heavy = xp.where(power > 0, end, xp.where(from_zero, end, start))
+        decay = abs(power) * span
+        is_slight = decay < 1e-5
+        fall = -xp.expm1(-decay) / xp.where(is_slight, 1.0, abs(power))
+        share = xp.where(is_slight, span * (1 - decay / 2 * (1 - decay / 3)), fall)
+        share = xp.where(from_zero, 1 / xp.where(from_zero, power, 1.0), share)
+        return power * xp.log(heavy / self.upper) + xp.log(share)
+
+    def _logpdf(self, x: Array) -> Array:
+        log_norm = xp.log(self.upper) + self._log_area(self.lower, self.upper)
+        return xlogy(self.alpha, x / self.upper) - log_norm
+
+    def _log_tails(self, x: Array) -> Tails:
+        below, above = self._log_area(self.lower, x), self._log_area(x, self.upper)
+        smaller = xp.where(below < above, below, above) - self._log_area(self.lower, self.upper)
+        return complete_tails(smaller, below < above)
+
+    def _invert(self, log_p: Array, log_q: Array) -> Array:
+        # x^power is the mean of its values at the two ends, weighted by the opposite tails.
+        power, from_zero = self.alpha + 1, self.lower <= 0
+        span = _log_ratio(self.upper, xp.where(from_zero, self.upper / 2, self.lower))
+        decay, rising = abs(power) * span, power > 0
+        is_slight = (decay < 1e-8) & ~from_zero
+        log_near, log_far = xp.where(rising, log_q, log_p), xp.where(rising, log_p, log_q)
+        near = xp.exp(log_near)
+        drop = near * xp.where(from_zero, 1.0, -xp.expm1(-decay))
+        deep = xp.where(from_zero, log_far, log_add(log_far, log_near - decay))
+        log_share = xp.where(drop < 0.5, xp.log1p(-xp.where(drop < 0.5, drop, 0.0)), deep)
+        slight = xp.where(rising, -span, span) * near * (1 - decay * (1 - near) / 2)
+        step = xp.where(is_slight, slight, log_share / xp.where(is_slight, 1.0, power))
+        x = xp.where(rising, self.upper, self.lower) * xp.exp(step)
+        return xp.where(x < self.lower, self.lower, xp.where(x > self.upper, self.upper, x))
+
+    def _from_normal(self, z: Array) -> Array:
+        return self._invert(*normal_tails(z))
+
+    def _mode(self) -> Array:
+        return xp.where(self.alpha > 0, self.upper, self.lower)
+
+
+class Sine(_Interval):
+    """Density proportional to sin(x) from `lower` to `upper`: an isotropic polar angle."""
+
+    lower: NonNegative = 0.0
+    upper: Positive = math.pi
+
+    def _relations(self) -> Iterator[tuple[Array, str]]:
+        yield from super()._relations()
+        yield self.upper <= _PI_ROUNDED_UP, "`upper` must be at most π, as angles are in radians"
+
+    @staticmethod
+    def _area(start: Array, end: Array) -> Array:
+        """cos(start) - cos(end), which keeps its digits for a short range and near π."""
+        middle = xp.minimum(start + end, (math.pi - start) + (math.pi - end)) / 2
+        return 2 * abs(xp.sin(middle)) * xp.sin((end - start) / 2)
+
+    def _logpdf(self, x: Array) -> Array:
+        return safe_log(xp.sin(x) / self._area(self.lower, self.upper))
+
+    def _log_tails(self, x: Array) -> Tails:
+        return _tails_from_lengths(self._area(self.lower, x), self._area(x, self.upper))
+
+    def _inward(self, from_lower: Array, tail: Array) -> Array:
+        # The squared sine and cosine of half the angle are both linear in the probability.
+        p, q = xp.where(from_lower, tail, 1 - tail), xp.where(from_lower, 1 - tail, tail)
+        half = self._area(self.lower, self.upper) / 2
+        sine = xp.sqrt(xp.sin(self.lower / 2) ** 2 + p * half)
+        cosine = xp.sqrt(xp.sin((math.pi - self.upper) / 2) ** 2 + q * half)
+        x = 2 * xp.arctan2(sine, cosine)
+        return xp.where(x < self.lower, self.lower, xp.where(x > self.upper, self.upper, x))
+
+    def _mode(self) -> Array:
+        return xp.clip(math.pi / 2, self.lower, self.upper)
 
 
 def _log_ratio(larger: Array, smaller: Array) -> Array:

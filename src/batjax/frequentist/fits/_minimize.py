@@ -1,13 +1,13 @@
-"""Bounded fits of a workspace: rounds of SciPy's L-BFGS-B, each in the Fisher matrix's frame."""
+"""Bounded fits of any size: rounds of SciPy's L-BFGS-B, each in the Fisher matrix's frame."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from batjax.errors import ConvergenceError
-from batjax.histfactory._frame import Frame, Information
+from batjax.frequentist.fits._frame import Frame, Information
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -17,7 +17,7 @@ _BESIDE_KINK = 1e-12
 
 
 class Loss(NamedTuple):
-    # A finite value and its gradient, within the bounds.
+    # The value and its gradient. The value is inf where the likelihood vanishes.
     objective: Objective
     information: Callable[[np.ndarray], Information]
     # The parameters that have a corner at 0.
@@ -50,11 +50,20 @@ def _descend(
         value, gradient = loss.objective(point)
         return Minimum(point, value), gradient[free], ~near & (point[free] != wanted)
 
+    # The lowest point so far: its steps, its value and its slopes.
+    lowest: list[Any] = [np.zeros(len(start)), np.inf, np.zeros(len(start))]
+
     def in_frame(u: np.ndarray) -> tuple[float, np.ndarray]:
         reached, gradient, clipped = evaluate(u)
-        return reached.value, frame.slopes(
-            np.where(clipped | ~np.isfinite(gradient), 0.0, gradient)
-        )
+        if reached.value == np.inf:
+            # SciPy's line search needs numbers. On this parabola it goes a quarter as far.
+            move = u - lowest[0]
+            fall = abs(lowest[2] @ move)
+            return lowest[1] + fall, 3 * fall * move / (move @ move)
+        slopes = frame.slopes(np.where(clipped | ~np.isfinite(gradient), 0.0, gradient))
+        if reached.value < lowest[1]:
+            lowest[:] = u.copy(), reached.value, slopes
+        return reached.value, slopes
 
     box = optimize.Bounds(
         np.where(near, (low - start) / frame.lengths, -np.inf),
@@ -89,6 +98,8 @@ def minimize(
     objective, kinked = loss.objective, loss.kinked
     x = np.clip(start, lower, upper)
     best, kinked = Minimum(x, objective(x)[0]), kinked & (lower < 0) & (upper > 0)
+    if best.value == np.inf:
+        raise ConvergenceError("the likelihood vanishes at the start")
     if not (lower < upper).any():
         return best
     low, high = lower, upper
@@ -97,7 +108,7 @@ def minimize(
         best, slope = _descend(loss, x, low, high, turn)
         x = _choose_sides(objective, best.x, kinked)
         settled = np.array_equal(x, best.x) and (turn > 0 or not kinked.any())
-        stuck = settled and turn > 0 and before - best.value < 1e-10
+        stuck = settled and turn > 0 and before - best.value < 1e-10 + 1e-15 * abs(before)
         if settled and slope < (_FLAT_IF_STUCK if stuck else _FLAT):
             return best
         if stuck:

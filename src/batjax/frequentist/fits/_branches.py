@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from batjax.errors import ConvergenceError
-from batjax.histfactory._minimize import Loss, Minimum, frame_at, minimize
+from batjax.frequentist.fits._minimize import Loss, Minimum, frame_at, minimize
 
 _SCAN = np.array([-2.5, -1.5, -0.9, -0.5, -0.25, -0.1, 0.0, 0.1, 0.25, 0.5, 0.9, 1.5, 2.5])
 # A dip is tried if it is estimated to lie less than this above the best minimum.

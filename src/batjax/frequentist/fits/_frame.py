@@ -1,4 +1,4 @@
-"""Steps of about one standard deviation, from the Fisher matrix of a workspace.
+"""Steps of about one standard deviation, from the Fisher matrix of a binned likelihood.
 
 A parameter of one bin meets few others. Many such `local` ones are eliminated block by block, so
 that time and memory grow only linearly with their number.
