@@ -26,7 +26,9 @@ def count(observed, background, upper=50):
 
 
 def exact_cls(observed, background, signal):
-    return stats.poisson.cdf(observed, background + signal) / stats.poisson.cdf(observed, background)
+    return stats.poisson.cdf(observed, background + signal) / stats.poisson.cdf(
+        observed, background
+    )
 
 
 def exact_cls_limit(observed, background, level=0.95):
@@ -105,7 +107,9 @@ def gerda(phase):
         "alpha": dist.Normal(0, 1),
         "B": dist.Uniform(0, 0.1).iid(len(groups)),
         "bias": dist.Normal(table["bias"][hit], table["bias_sigma"][hit]),
-        "width": dist.Truncated(dist.Normal(table["width"][hit], table["width_sigma"][hit]), 0, None),
+        "width": dist.Truncated(
+            dist.Normal(table["width"][hit], table["width_sigma"][hit]), 0, None
+        ),
     }
     # With a slot of 0 for the partitions that have no parameters of their own.
     slot = np.where(np.isin(range(len(parts)), hit), np.searchsorted(hit, range(len(parts))) + 1, 0)

@@ -30,27 +30,39 @@ _FAMILIES = (Uniform, LogUniform, Exponential, HalfNormal, HalfCauchy)
 _MANY_CUT = 8
 
 
-def _cut_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> Truncated:
-    return Truncated(Normal(mu, sigma), lower, upper)
+def _is_plain(source: Any) -> bool:
+    return not xp.is_traced(source) and source.shape == ()
+
+
+def cut_normals(sources: Mapping[str, Any]) -> tuple[list[str], Truncated | None]:
+    """The scalar cut normals as one vector, if there are many."""
+    found = {
+        name: (*d.base.params, d.lower, d.upper)
+        for name, d in sources.items()
+        if type(d) is Truncated and type(d.base) is Normal and _is_plain(d)
+    }
+    if len(found) < _MANY_CUT:
+        return [], None
+    loc, scale, lower, upper = np.array(list(found.values()), float).T
+    return list(found), Truncated(Normal(loc, scale), lower, upper)
 
 
 def alike_from_normal(sources: Mapping[str, Any], layout: Layout, z: Any) -> dict[str, Any]:
     """By name, the values at `z` of those entries that are such scalars."""
     if not xp.is_traced(z) or z.ndim != 1:
         return {}
-    groups: dict[Any, dict[str, Any]] = defaultdict(dict)
-    values = dict[str, Any]()
+    groups, values = defaultdict(list), dict[str, Any]()
     for name, source in sources.items():
-        is_cut = type(source) is Truncated and type(source.base) is Normal
-        if (is_cut or type(source) in _FAMILIES) and not xp.is_traced(source) and not source.shape:
-            numbers = (*source.base.params, source.lower, source.upper) if is_cut else source.params
-            groups[_cut_normal if is_cut else type(source)][name] = numbers
-    for family, names in groups.items():
-        if family is _cut_normal and len(names) < _MANY_CUT:
-            continue
-        parameters = np.array(list(names.values()), float).T
-        at = np.array([layout.slices[name].start for name in names])
-        own = z[at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else z[at]
-        vector = jax.lax.optimization_barrier(family(*parameters).from_normal(own))
-        values |= dict(zip(names, jax.numpy.unstack(vector), strict=True))
+        if type(source) in _FAMILIES and _is_plain(source):
+            groups[type(source)].append(name)
+    vectors: list[tuple[list[str], Any]] = [
+        (names, family(*np.array([sources[name].params for name in names], float).T))
+        for family, names in groups.items()
+    ]
+    for names, d in [*vectors, cut_normals(sources)]:
+        if names:
+            at = np.array([layout.slices[name].start for name in names])
+            own = z[at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else z[at]
+            vector = jax.lax.optimization_barrier(d.from_normal(own))
+            values |= dict(zip(names, jax.numpy.unstack(vector), strict=True))
     return values

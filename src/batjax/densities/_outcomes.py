@@ -28,8 +28,8 @@ class Outcomes:
     # Where the data set brings other auxiliary measurements than the prior has: the value and the
     # scale of each element, by parameter. They take the prior's place.
     measured: Mapping[str, tuple[Any, Any]] = field(default_factory=dict)
-    # What a fit can use beyond values and gradients, given the prior's `Levels`.
-    structure: Callable[..., Any] | None = None
+    # What a fit can use beyond values and gradients: a `frequentist.fits.Structure`.
+    structure: Callable[[], Any] | None = None
 
 
 class Simulating(Protocol):

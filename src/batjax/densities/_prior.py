@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batjax.densities._alike import alike_from_normal
+from batjax.densities._alike import alike_from_normal, cut_normals
 from batjax.densities._constraint import Constraint
 from batjax.densities._layout import UNNAMED, Layout
 from batjax.densities._protocol import Point, Shape, VarShape
@@ -249,6 +249,18 @@ class Levels:
 
         return self.walk(choose), measures
 
+    def visit_together(
+        self, v: Point, measure: Callable[[Distribution, Any], Any]
+    ) -> tuple[dict[str, Any], list[str], Any]:
+        """The measures by name; and the entries that go best as one vector, with its measure."""
+        names, vector = cut_normals({name: entry.source for name, entry in self.entries.items()})
+        joined = {id(self.entries[name].source) for name in names}
+        point, found = self.visit(v, lambda d, x: None if id(d) in joined else measure(d, x))
+        pairs = zip(self.normal_layout.names, found, strict=True)
+        values = [point[name] for name in names]
+        together = measure(vector, jnp.stack(values)) if vector else None
+        return {name: x for name, x in pairs if x is not None}, names, together
+
     def complete(self, v: Point) -> Point:
         return self.visit(v, lambda distribution, value: None)[0]
 
@@ -299,8 +311,9 @@ class NamedTupleDist:
 
     def logdensity(self, v: Point) -> jax.Array:
         """The joint log-density at the point `v`."""
-        total = jnp.zeros(())
-        for term in self._levels.log_terms(v):
+        terms, names, together = self._levels.visit_together(v, lambda d, x: jnp.sum(d.logpdf(x)))
+        total = together if names else jnp.zeros(())
+        for term in terms.values():
             # A parent outside its support may give its children invalid parameters.
             total = jnp.where(total == -jnp.inf, total, total + term)
         return total
@@ -315,9 +328,9 @@ class NamedTupleDist:
 
     def to_normal(self, v: Point) -> jax.Array:
         """The inverse of `from_normal`."""
-        parts = self._levels.visit(v, lambda distribution, value: distribution.to_normal(value))[1]
-        layout = self._levels.normal_layout
-        return layout.flatten(layout.pack(parts), jnp)
+        parts, names, together = self._levels.visit_together(v, lambda d, x: d.to_normal(x))
+        parts |= zip(names, jnp.unstack(together) if names else (), strict=True)
+        return self._levels.normal_layout.flatten(parts, jnp)
 
     def sample(self, key: jax.Array, shape: int | Shape = ()) -> Point:
         """Draws from the JAX `key`: a point whose entries have the leading axes `shape`."""

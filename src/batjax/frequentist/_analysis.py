@@ -149,7 +149,7 @@ class Analysis:
         return float(staged.map(x[None], width=1, hasty=True)[0])
 
     def few_events(
-        self, x: np.ndarray, at: Sequence[int], values: Any, fitter: Fitter | None = None
+        self, what: str, x: np.ndarray, at: Sequence[int], values: Any, fitter: Fitter | None = None
     ) -> list[str]:
         """A doubt if few events at `x` tell it from these `values` of some parameters."""
         other = x.copy()
@@ -161,7 +161,7 @@ class Analysis:
         ):
             return []
         return [
-            "This result is asymptotic, but the data that is sensitive to "
+            f"{what} is asymptotic, but the data that is sensitive to "
             f"{', '.join(self.labels(at))} amounts to only about {round(events, 3):.2g} background "
             "events, which are too few for that. Use batjax.frequentist with toys=."
         ]

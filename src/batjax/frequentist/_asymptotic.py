@@ -73,7 +73,9 @@ class Asymptotics:
     def doubts(self, mu: float, on_data: Profile) -> list[str]:
         """About the two fits that a test of `mu` compares, and the formula."""
         fits = [on_data.best, *([on_data.held(mu)] if mu > on_data.estimate else [])]
-        few = self.analysis.few_events(self.background.x, [self.at], mu, self._expectation[0])
+        few = self.analysis.few_events(
+            "CLs", self.background.x, [self.at], mu, self._expectation[0]
+        )
         return [*self.analysis.model_doubts(*fits), *few]
 
     def cls(self, mu: float) -> tuple[CLs, Profile]:

@@ -245,7 +245,7 @@ def feldman_cousins(
         else:
             pieces, info = _asymptotic(profile, x, level)
             lowest, highest = profile.held(pieces[0][0]), pieces[-1][1]
-            study.doubts += study.few_events(lowest.x, [at], highest)
+            study.doubts += study.few_events("The interval", lowest.x, [at], highest)
             if len(pieces) > 1 and not (own.columns.periodic[at] and len(pieces) == 2):
                 study.doubts.append(
                     f"The likelihood has several maxima in {name!r}, for which the asymptotic "

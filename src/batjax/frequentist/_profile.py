@@ -3,10 +3,8 @@
 import numpy as np
 
 from batjax.errors import ConvergenceError
-from batjax.frequentist.fits import Bounds, Fitter, Minimum, holding
+from batjax.frequentist.fits import RESTARTS, Bounds, Fitter, Minimum, holding
 from batjax.frequentist.toys import Scan, searched
-
-_RESTARTS = 4
 
 
 def checked_fit(
@@ -31,7 +29,7 @@ def free_fit(
             "The likelihood is zero or NaN at every start within the bounds. Look for NaN in the "
             "data, and for observations that the model cannot give."
         )
-    return fitter.lowest(fit, bounds, _RESTARTS)
+    return fitter.lowest(fit, bounds, RESTARTS)
 
 
 class Profile:

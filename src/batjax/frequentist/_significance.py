@@ -15,7 +15,7 @@ from batjax.frequentist._analysis import Session, session
 from batjax.frequentist._counting import counted
 from batjax.frequentist._profile import checked_fit, free_fit
 from batjax.frequentist._results import Significance
-from batjax.frequentist.fits import Simulate, holding
+from batjax.frequentist.fits import RESTARTS, Simulate, holding
 from batjax.frequentist.toys import Test
 from batjax.numerics import Seed
 from batjax.samples import Result
@@ -90,7 +90,9 @@ def significance(
                     "asymptotic distribution depends on their correlations. Pass toys=."
                 )
         bounds = holding(bounds, undefined, fitter.centre[undefined])
-        held = fitter.lowest(checked_fit(fitter, [fitter.start], bounds, None, words), bounds, 4)
+        held = fitter.lowest(
+            checked_fit(fitter, [fitter.start], bounds, None, words), bounds, RESTARTS
+        )
         scan = study.toys.scan(held.x, undefined, at) if study.toys and len(undefined) else None
         best = free_fit(fitter, [fitter.start, held.x], limits, scan)
         held = min(
@@ -114,5 +116,5 @@ def significance(
         tails = [log_chi2_tail(q, len(at) - lost) for lost in range(nbounded + 1)]
         log_p = np.logaddexp.reduce(tails) - np.log(len(tails))
         if q > 1e-6:
-            study.doubts += study.few_events(held.x, at, best.x[at])
+            study.doubts += study.few_events("The p-value", held.x, at, best.x[at])
         return study.result(from_log_p(log_p, q), **info)

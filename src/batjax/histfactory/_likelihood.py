@@ -8,7 +8,6 @@ the difference, so that toys and signal points change nothing but traced arrays.
 import copy
 import hashlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from batjax.densities import Levels, Outcomes, Point, PosteriorDensity
-from batjax.errors import ConvergenceError, ModelError
+from batjax.densities import Outcomes, Point, PosteriorDensity
+from batjax.errors import ModelError
 from batjax.histfactory._doubts import Rules
 from batjax.histfactory._model import Model, Templates
 from batjax.histfactory._parameters import Parameters
@@ -155,10 +154,12 @@ class WorkspaceLikelihood:
         def asimov(p: Point) -> jax.Array:
             return jnp.maximum(expected(p), 0.0)
 
-        def structure(levels: Levels) -> Any:
+        def structure() -> Any:
             from batjax.histfactory._structure import structure_of
 
-            return structure_of(self.model, templates, self.parameters, levels)
+            return structure_of(
+                self.model, templates, layout, own._replace(fixed=own.fixed & ~self.replaced)
+            )
 
         differs = (auxdata != own.auxdata) | (templates["scale"] != own.scale)
         differs &= own.constrained & ~own.fixed & ~self.replaced
@@ -179,21 +180,11 @@ class WorkspaceLikelihood:
         )
         return [outcomes]
 
-    def _best_fit(self, posterior: PosteriorDensity, constants: Mapping[str, Any]) -> Point | None:
-        """For `bat_findmode`. None if the user's priors are more than `constants`."""
-        from batjax.frequentist.fits import Experiment, Fitter, fitting
+    def _best_fit(self, posterior: PosteriorDensity) -> Point | None:
+        """Where `bat_findmode` starts, on this posterior or on a combination that holds it."""
+        from batjax.frequentist.fits import best_fit
 
-        if np.any(self.replaced & ~self.parameters.mask(list(constants))):
-            return None
-        with fitting(), suppress(ConvergenceError, ModelError):
-            experiment = Experiment(posterior)
-            fitter, own = (
-                Fitter(experiment, experiment.function(experiment.observed)),
-                experiment.parameters,
-            )
-            fit = fitter.lowest(fitter.local([fitter.start], own.limits), own.limits)
-            return own.layout.unflatten(fit.x)
-        return None
+        return best_fit(posterior)
 
     def expectation(self, theta: np.ndarray, counts: np.ndarray, data: DataSet) -> dict[str, Any]:
         """`data`, with the `counts` and the auxiliary data that are expected at `theta`."""

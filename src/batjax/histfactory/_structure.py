@@ -1,17 +1,16 @@
 """What a fit can use of a workspace's structure: its Fisher matrix, kinks and branches."""
 
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from batjax.densities import Levels
+from batjax.densities import Layout
 from batjax.frequentist.fits import Information, Structure
 from batjax.histfactory._interpolation import KINKED, factor_roots
 from batjax.histfactory._model import Model, Templates
-from batjax.histfactory._parameters import Elements, Parameters
+from batjax.histfactory._parameters import Elements
 
 # Up to this many parameters of single bins, dense matrices are quicker.
 _MOST_DENSE = 150
@@ -60,7 +59,6 @@ class _Yields:
         local_slopes = self._local_slopes(theta, weight) if local.any() else None
         return Information(local, slopes * weight, local_slopes, np.zeros(len(theta)))
 
-    @cached_property
     def bent(self) -> np.ndarray:
         """The systematics whose two variations do not mirror each other."""
         own, found = self._own, np.zeros(len(self._local), bool)
@@ -70,7 +68,6 @@ class _Yields:
             found[index] = np.sum(bend**2 / np.maximum(nominal, 1.0)) > _STRAIGHT
         return found
 
-    @cached_property
     def roots(self) -> list[tuple[int, float]]:
         """Parameters, and the values nearest to 0 at which one of their factors vanishes."""
         if self._model.normsys_code in KINKED:
@@ -82,25 +79,6 @@ class _Yields:
         return sorted(roots, key=lambda pair: abs(pair[1]))[:_MOST_ROOTS]
 
 
-def structure_of(
-    model: Model, templates: Templates, parameters: Parameters, levels: Levels
-) -> Structure | None:
-    """For the free entries of the prior `levels`; None if those are not the workspace's own."""
-    layout, entries = parameters.layout, levels.entries
-    if tuple(entries) != layout.names or any(e.parents is not None for e in entries.values()):
-        return None
-    constants = {name: e.source for name, e in entries.items() if e.normal_shape is None}
-    free, own = ~parameters.mask(constants), parameters.elements
-    start = layout.flatten(layout.unflatten(own.start) | constants)
-    yields = _Yields(model, templates, own._replace(start=start, fixed=~free))
-
-    def information(x: np.ndarray) -> Information:
-        theta = start.copy()
-        theta[free] = x
-        return yields.information(theta).of_free(free, np.zeros(len(x)))
-
-    def roots() -> list[tuple[int, float]]:
-        return [(int(free[:at].sum()), root) for at, root in yields.roots if free[at]]
-
-    kinked = model.kinked(len(free))[free]
-    return Structure(start[free], information, kinked, lambda: yields.bent[free], roots)
+def structure_of(model: Model, templates: Templates, layout: Layout, own: Elements) -> Structure:
+    yields, kinked = _Yields(model, templates, own), model.kinked(layout.size)
+    return Structure(layout, own.start, yields.information, kinked, yields.bent, yields.roots)

@@ -29,7 +29,7 @@ from batjax.likelihoods._counting import (
     log_smeared_counts,
 )
 from batjax.likelihoods._expectations import Expectation, Integrated, Templates, edges_of
-from batjax.numerics import draw_counts
+from batjax.numerics import draw_normal, poisson_at_score
 
 
 class BinnedPoisson(Likelihood):
@@ -139,21 +139,19 @@ class BinnedPoisson(Likelihood):
             return mean if mask is None else jnp.where(mask, mean, 0.0)
 
         def draw(key: jax.Array, p: Point, _: int) -> jax.Array:
-            mean, variance, keys = (
-                asimov(p),
-                self._expected.variance(p, data),
-                jax.random.split(key, 3),
-            )
+            mean, variance = asimov(p), self._expected.variance(p, data)
             rate = mean
             if variance is not None:
                 uncertain = (mean > 0) & (variance > 0)
                 shape = jnp.where(uncertain, mean**2 / variance, 1.0)
-                rate *= jnp.where(uncertain, jax.random.gamma(keys[1], shape) / shape, 1.0)
-            drawn = scale * draw_counts(keys[0], rate / scale)
+                factor = jax.random.gamma(jax.random.fold_in(key, 1), shape) / shape
+                rate *= jnp.where(uncertain, factor, 1.0)
+            z = draw_normal(key, mean.shape)
+            drawn = scale * poisson_at_score(rate / scale, z)
             if weights is None or not normal.any():
                 return drawn
             spread = jnp.sqrt(weights.variances + (0.0 if variance is None else variance))
-            return jnp.where(normal, mean + spread * jax.random.normal(keys[2], mean.shape), drawn)
+            return jnp.where(normal, mean + spread * z, drawn)
 
         def saturated(drawn: jax.Array) -> jax.Array:
             terms = weights.log_density(drawn, drawn, None) if weights else log_counts(drawn, drawn)

@@ -22,7 +22,7 @@ from batjax.likelihoods._base import (
     unmasked,
     with_data,
 )
-from batjax.numerics import LOG_2PI
+from batjax.numerics import LOG_2PI, draw_normal
 
 
 def _factor(cov: Any, mask: Any) -> Any:
@@ -114,7 +114,7 @@ class Gaussian(Likelihood):
             return shaped_like("mean(p)", self._mean(p, data), y.shape)
 
         def draw(key: jax.Array, p: Point, _: int) -> jax.Array:
-            scale, noise = self._scale(p, data, y, mask), jax.random.normal(key, y.shape)
+            scale, noise = self._scale(p, data, y, mask), draw_normal(key, y.shape)
             return mean(p) + (_times(scale, noise) if self._correlated else scale * noise)
 
         def saturated(_: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
 """Single events."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -14,7 +15,7 @@ from batjax.errors import ModelError
 from batjax.likelihoods._base import Likelihood, Observations, Source, unmasked, with_data
 from batjax.likelihoods._counting import log_counts
 from batjax.likelihoods._negative import check_density, is_negative
-from batjax.numerics import draw_counts
+from batjax.numerics import draw_normal, poisson_at_score
 from batjax.samples import Events
 
 
@@ -56,7 +57,8 @@ class Unbinned(Likelihood):
 
     def _outcomes(self, data: Any) -> list[Outcomes]:
         def draw(key: jax.Array, p: Point, _: int) -> jax.Array:
-            return self.distribution(p, data).sample(key).astype(float)
+            d = self.distribution(p, data)
+            return d.from_normal(draw_normal(key, d.normal_shape))
 
         return [self._redrawn(data, draw=draw)]
 
@@ -118,14 +120,17 @@ class ExtendedUnbinned(Likelihood):
                     "Toys cannot be drawn from a distribution for each observed event, since their "
                     "number varies. Pass simulate=, with the events and their mask in `data`."
                 )
-            first, *keys = jax.random.split(key, len(pairs) + 1)
+            # A place holds an event of one component only, so all can use the same scores.
+            sizes = [math.prod(d.normal_shape) for _, d in pairs]
+            z = draw_normal(key, (len(pairs) + length * max(sizes),))
             yields = jnp.stack([jnp.asarray(count, float) for count, _ in pairs])
-            ends = jnp.cumsum(draw_counts(first, yields))
-            events = jnp.zeros((length, *x.shape[1:]))
-            for (_, d), own, end in reversed(list(zip(pairs, keys, ends, strict=True))):
+            ends = jnp.cumsum(poisson_at_score(yields, z[: len(pairs)]))
+            scores, events = z[len(pairs) :].reshape(length, -1), None
+            for (_, d), size, end in reversed(list(zip(pairs, sizes, ends, strict=True))):
+                drawn = d.from_normal(scores[:, :size].reshape(length, *d.normal_shape))
                 taken = (places < end).reshape(-1, *[1] * (x.ndim - 1))
-                drawn = d.sample(own, length)
-                events = jnp.where(taken | (end == ends[-1]), drawn, events)
+                drawn = jax.lax.optimization_barrier(drawn)
+                events = drawn if events is None else jnp.where(taken, drawn, events)
             # A negative yield, or more events than there is room for, must not pass as a toy.
             return jnp.where(ends[-1] <= length, events, jnp.nan), places < jnp.nan_to_num(
                 ends[-1], nan=1

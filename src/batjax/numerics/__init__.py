@@ -29,6 +29,8 @@ from batjax.numerics._logspace import sinc as sinc
 from batjax.numerics._logspace import softplus as softplus
 from batjax.numerics._logspace import xlogy as xlogy
 from batjax.numerics._poisson import draw_counts as draw_counts
+from batjax.numerics._poisson import draw_normal as draw_normal
+from batjax.numerics._poisson import poisson_at_score as poisson_at_score
 from batjax.numerics._roots import first_integer as first_integer
 from batjax.numerics._roots import increasing_root as increasing_root
 from batjax.numerics._roots import refine_maximum as refine_maximum

@@ -10,8 +10,8 @@ import numpy as np
 
 from batjax.numerics._logspace import polynomial
 
-# Below this mean a table of so many counts is searched. It reaches 15 standard deviations up.
-_LARGE, _BITS = 100.0, 8
+# Below this mean a table of counts is searched, in two steps. It reaches 15 standard deviations up.
+_LARGE, _STEP = 100.0, 16
 
 
 def poisson_at_score(mean: jax.Array, z: jax.Array) -> jax.Array:
@@ -19,23 +19,26 @@ def poisson_at_score(mean: jax.Array, z: jax.Array) -> jax.Array:
 
     What depends on `mean` alone is most of the work, and `Staged.bind` does that only once.
     """
-    small, k = jnp.where(mean < _LARGE, mean, 0.0).ravel(), np.arange(1.0, 2**_BITS)
-    ratios = jnp.concatenate([jnp.exp(-small)[:, None], small[:, None] / k], axis=1)
-    cdf = jnp.minimum(jnp.cumsum(jnp.cumprod(ratios, axis=1), axis=1), 1.0)
-    scores = jax.scipy.special.ndtri(cdf).ravel()
-    first = np.arange(small.size, dtype=np.int32) << _BITS
-    at = jnp.asarray(first)
-    for bit in reversed(range(_BITS)):
-        below = scores.at[at + (2**bit - 1)].get(mode="promise_in_bounds") < z.ravel()
-        at += jnp.where(below, np.int32(2**bit), np.int32(0))
+    small, k = jnp.where(mean < _LARGE, mean, 0.0).reshape(-1, 1), np.arange(_STEP**2)
+    log_pmf = k * jnp.log(jnp.maximum(small, 1e-30)) - small - np.cumsum(np.log(np.maximum(k, 1)))
+    cdf = jnp.matmul(jnp.exp(log_pmf), 1.0 * (k[:, None] <= k), precision="highest")
+    cdf = cdf.reshape(-1, _STEP, _STEP)
+    share = jax.lax.optimization_barrier(0.5 * jax.lax.erfc(-(0.5**0.5) * z)).reshape(-1, 1)
+    block = jnp.sum(cdf[:, :-1, -1] < share, axis=1)
+    rest = jnp.sum(cdf.at[np.arange(len(cdf)), block].get(mode="promise_in_bounds") < share, axis=1)
     # The Cornish-Fisher series of the inverse of the incomplete gamma function.
     root = jnp.sqrt(jnp.maximum(mean, _LARGE))
     series = mean + root * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * root)
     series += polynomial([-8 / 405, 7 / 810, 1 / 270], z * z) / root**2
-    counts = jnp.where(mean < _LARGE, (at - first).reshape(z.shape), jnp.floor(series))
+    counts = jnp.where(mean < _LARGE, (_STEP * block + rest).reshape(z.shape), jnp.floor(series))
     return jnp.where(mean >= 0, counts, jnp.nan)
+
+
+def draw_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """XLA would compile the generator again into everything that reads these numbers."""
+    return jax.lax.optimization_barrier(jax.random.normal(key, shape))
 
 
 def draw_counts(key: jax.Array, mean: jax.Array) -> jax.Array:
     """NaN where the mean is negative."""
-    return poisson_at_score(mean, jax.random.normal(key, jnp.shape(mean)))
+    return poisson_at_score(mean, draw_normal(key, jnp.shape(mean)))

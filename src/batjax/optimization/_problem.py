@@ -1,6 +1,5 @@
 """A density as a function to maximise: traced once, and compiled into one program for all uses."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -14,7 +13,7 @@ from batjax.densities import (
     PriorToGaussian,
     Space,
     evaluate_rows,
-    root_prior,
+    factors_of,
 )
 from batjax.errors import ModelError
 from batjax.optimization._chart import Chart
@@ -35,7 +34,7 @@ _MOST_CHEAP_PARAMETERS = 32
 class Structured(Protocol):
     """A likelihood that knows its structure, and so finds its maximum sooner than a search does."""
 
-    def _best_fit(self, posterior: Any, constants: Mapping[str, Any]) -> Point | None: ...
+    def _best_fit(self, posterior: PosteriorDensity) -> Point | None: ...
 
 
 @QuickJit
@@ -141,19 +140,27 @@ class Problem:
         return self._work < _AFFORDABLE
 
     @property
-    def knows_its_best_fit(self) -> bool:
-        """Whether the likelihood has a search of its own, and is costly enough to need it."""
+    def _structured(self) -> Structured | None:
         density = self.space.density
-        if not isinstance(density, PosteriorDensity) or density.prior is not root_prior(density):
-            return False
-        return isinstance(density.log_likelihood, Structured) and not self.is_cheap
+        if not (
+            isinstance(density, PosteriorDensity)
+            and self.space.model.levels
+            and self.space.layout.named
+        ):
+            return None
+        functions = (factor.function for factor in factors_of(density))
+        return next((x for x in functions if isinstance(x, Structured)), None)
+
+    @property
+    def knows_its_best_fit(self) -> bool:
+        """Whether a likelihood has a search of its own, and is costly enough to need it."""
+        return self._structured is not None and not self.is_cheap
 
     def own_best_fit(self) -> np.ndarray | None:
         """What that search finds, as a row of coordinates."""
-        density: Any = self.space.density
         if not self.knows_its_best_fit:
             return None
-        point = density.log_likelihood._best_fit(density, self.space.reference.constants)  # noqa: SLF001
+        point = self._structured._best_fit(self.space.density)  # type: ignore[union-attr, arg-type]  # noqa: SLF001
         if point is None:
             return None
         rows = self.chart.box.clip(self.chart.from_user({k: x[None] for k, x in point.items()}))

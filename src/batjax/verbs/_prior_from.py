@@ -17,7 +17,7 @@ from batjax.numerics import dispatch as xp
 from batjax.samples import Given, SamplesLike, SampleTable, Target, effective_sizes
 from batjax.staging import QuickJit, usable_jax
 
-_SIZES = (1, 2, 3, 5, 8, 12)
+_SIZES = (1, 2, 4, 8, 12)
 # The rows that a fit takes, and the stretches of them of which every fifth is held out.
 _ROWS, _STRETCHES = 10_000, 50
 # A larger mixture has to gain this much in the mean log-density of those.
@@ -59,7 +59,7 @@ def _start(rows: np.ndarray, size: int) -> Autoregression:
     shares = 1.0 * (
         ((rows[:, None] - centres) ** 2).sum(axis=2).argmin(axis=1)[:, None] == range(size)
     )
-    for _ in range(20 if size > 1 else 1):
+    for _ in range(30 if size > 1 else 1):
         counts = shares.sum(axis=0) + 1e-9
         means, parts = shares.T @ rows / counts[:, None], []
         for mean, share, count in zip(means, shares.T, counts, strict=True):
@@ -67,8 +67,9 @@ def _start(rows: np.ndarray, size: int) -> Autoregression:
             whiten = np.linalg.inv(np.linalg.cholesky(scatter / (count + 0.1)))
             slopes = np.eye(ndim) - whiten / whiten.diagonal()[:, None]
             parts.append((mean - slopes @ mean, slopes, -np.log(whiten.diagonal())))
-        model = Autoregression(np.log(counts / len(rows)), *map(np.array, zip(*parts, strict=True)))
-        shares = softmax(model.log_weights + model.mixtures(rows)[2].sum(axis=2), axis=1)
+        columns = (np.stack(column, axis=-1) for column in zip(*parts, strict=True))
+        model = Autoregression(np.log(counts / len(rows)), *columns)
+        shares = softmax(model.log_weights + model.log_components(rows)[1].sum(axis=1), axis=1)
     return model
 
 
@@ -77,9 +78,7 @@ def _loss(
 ) -> Any:
     # A density that only falls from a bound would send a mean to infinity. This keeps it near.
     drift = sum(jnp.sum((x - y) ** 2) for x, y in zip(model, start, strict=True))
-    return -weights @ model.log_densities(rows, np.array(ends)).sum(axis=1) + 0.05 * drift / len(
-        rows
-    )
+    return -weights @ model.log_density(rows, np.array(ends)) + 0.05 * drift / len(rows)
 
 
 _loss_and_gradient = QuickJit(jax.value_and_grad(_loss, argnums=1), static_argnums=0)
@@ -90,6 +89,8 @@ def _fitted(
 ) -> Autoregression:
     from scipy.optimize import minimize
 
+    if np.isinf(ends).all():
+        return start
     cuts = np.cumsum([x.size for x in start])[:-1]
 
     def model(flat: np.ndarray) -> Autoregression:
@@ -114,7 +115,7 @@ def _best_model(rows: np.ndarray, ends: np.ndarray) -> Autoregression:
     best, score, misses = None, -np.inf, 0
     for size in _SIZES:
         model = _fitted(_start(rows[~held], size), rows, ~held, ends)
-        if (found := model.log_densities(rows[held], ends).sum(axis=1).mean()) > score + _GAIN:
+        if (found := model.log_density(rows[held], ends).mean()) > score + _GAIN:
             best, score, misses = model, found, 0
         elif (misses := misses + 1) == 2:
             break
@@ -122,12 +123,15 @@ def _best_model(rows: np.ndarray, ends: np.ndarray) -> Autoregression:
     return _fitted(best, rows, np.ones(len(rows), bool), ends)
 
 
-def _chosen(table: SampleTable, names: str | Sequence[str] | None) -> list[str]:
+def _chosen(table: SampleTable, density: Any, names: str | Sequence[str] | None) -> list[str]:
     if not table.named:
         raise ModelError("prior_from gives entries by name, so it needs samples with names.")
     if names is None:
         varies = (name for name, x in table.entries.items() if np.any(x != x[0]))
-        return [name for name in varies if name not in table.origin.derived]
+        derived = set(table.origin.derived)
+        if isinstance(prior := root_prior(density), NamedTupleDist):
+            derived |= {x for x, e in Levels.of(prior).entries.items() if e.normal_shape is None}
+        return [name for name in varies if name not in derived]
     for name in (names := [names] if isinstance(names, str) else list(names)):
         if name not in table.entries:
             raise ModelError(unknown_name(name, table.entries))
@@ -189,8 +193,8 @@ def prior_from(samples: SamplesLike, names: str | Sequence[str] | None = None) -
     outermost samples it is an extrapolation.
     """
     target = Target(samples)
-    table = SampleTable.of(target.samples)
-    if not (chosen := _chosen(table, names)):
+    table, density = SampleTable.of(target.samples), Given.of(target).source
+    if not (chosen := _chosen(table, density, names)):
         raise ModelError("There is no parameter to fit a prior to.")
     for name in chosen:
         values = table.entries[name]
@@ -216,7 +220,7 @@ def prior_from(samples: SamplesLike, names: str | Sequence[str] | None = None) -
     x = layout.flatten(table.entries)[
         order[weighted.systematic_rows(table.weight[order], _ROWS, 0.5)]
     ]
-    lower, upper = _bounds(table, Given.of(target).source, layout)
+    lower, upper = _bounds(table, density, layout)
     frame = np.array([x.mean(axis=0), x.std(axis=0), lower, upper])
     rows, ends = (x - frame[0]) / frame[1], (frame[2:] - frame[0]) / frame[1]
     if np.linalg.eigvalsh(rows.T @ rows / len(rows))[0] < 1e-12:

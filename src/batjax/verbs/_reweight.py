@@ -78,6 +78,8 @@ def _free_rows(table: SampleTable, space: Space, old: Space | None) -> np.ndarra
         theirs = old.reference.free_layout
     else:
         fixed = {name for name, x in table.entries.items() if np.all(x == x[0])}
+        # Without the old prior, what the new one derives is taken to have been derived.
+        fixed |= set(space.layout.names) - {*free.names, *space.reference.constants}
         theirs = table.layout.select(
             [x for x in table.entries if x not in {*fixed, *table.origin.derived}]
         )

@@ -1,7 +1,7 @@
 """A posterior as a likelihood of one vector, for the observed data and for any other."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -39,12 +39,15 @@ class DataSet(NamedTuple):
 
 class Term(NamedTuple):
     outcomes: Outcomes
-    # From the posterior's point to the likelihood's own.
-    local: Callable[[Point], Point]
+    # From the likelihood's own names to the posterior's.
+    names: Mapping[str, str]
     # Terms that one `simulate` draws share a stream.
     stream: int
     source: Source | None
     title: str
+
+    def local(self, p: Point) -> Point:
+        return {own: p[name] for own, name in self.names.items()}
 
     def log_likelihood(self, p: Point, observations: Any) -> jax.Array:
         return self.outcomes.log_likelihood(self.local(p), observations)
@@ -60,13 +63,9 @@ def _plain(factor: Factor) -> Outcomes:
     def log_likelihood(p: Point, numbers: list[Any]) -> jax.Array:
         data = as_traced(with_numbers(factor.data, numbers))
         # A test may go beyond the prior's bounds, so those do not stop outside code here.
-        return evaluate(factor.function, None, p, data, factor.local)
+        return evaluate(factor.function, None, p, data)
 
     return Outcomes(observed=numbers_of(factor.data), log_likelihood=log_likelihood)
-
-
-def _same(p: Point) -> Point:
-    return p
 
 
 class Experiment:
@@ -97,14 +96,14 @@ class Experiment:
             for outcomes in own or ():
                 self._remeasure(factor, outcomes)
                 stream = len(factors) + 1 + len(self.terms)
-                self.terms.append(Term(outcomes, factor.local, stream, None, _title(factor)))
+                self.terms.append(Term(outcomes, factor.names, stream, None, _title(factor)))
             if not own:
                 stream, source = given or (0, None)
                 plain = _plain(factor)
-                self.terms.append(Term(plain, _same, stream, source, _title(factor)))
+                self.terms.append(Term(plain, factor.names, stream, source, _title(factor)))
         observations = tuple(term.outcomes.observed for term in self.terms)
         self.observed = DataSet(observations, self.parameters.columns.value)
-        self._traces: dict[Any, Staged] = {}
+        self._made: dict[Any, Any] = {}
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -121,12 +120,12 @@ class Experiment:
                 )
             self.parameters.remeasure(name, value, scale)
 
-    @cached_property
-    def structure(self) -> Any:
-        """What a likelihood that stands alone tells a fit of itself, or None."""
-        term, *others = self.terms
-        known = None if others else term.outcomes.structure
-        return known and known(self.parameters.levels)
+    def shared(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What `make` gave when any thread first asked for it."""
+        with self._lock:
+            if key not in self._made:
+                self._made[key] = make()
+            return self._made[key]
 
     def log_likelihood(self, data: DataSet, x: jax.Array, averaged: Sequence[bool] = ()) -> Any:
         """The observations of an `averaged` term are several, along a first axis."""
@@ -142,10 +141,8 @@ class Experiment:
         """`function(data, *arguments)`, where `name` tells what the function is."""
         leaves, tree = jax.tree.flatten(data)
         key = name, tree, tuple((x.shape, x.dtype) for x in leaves)
-        with self._lock:
-            if key not in self._traces:
-                self._traces[key] = stage(function, data, *examples)
-        return self._traces[key].with_last(jax.device_put(leaves))
+        found = self.shared(key, partial(stage, function, data, *examples))
+        return found.with_last(jax.device_put(leaves))
 
     @cached_property
     def has_gradient(self) -> bool:

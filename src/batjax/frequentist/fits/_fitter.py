@@ -1,21 +1,21 @@
 """The full optimiser, for the observed data and for any toy whose compiled fit is in doubt."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
 
 from batjax.densities import original_exceptions
-from batjax.errors import ConvergenceError
+from batjax.errors import ConvergenceError, ModelError
 from batjax.execution import single_threaded_blas
 from batjax.frequentist.fits._branches import lowest_branch
 from batjax.frequentist.fits._experiment import Experiment
-from batjax.frequentist.fits._frame import Information
 from batjax.frequentist.fits._minimize import Loss, Minimum, minimize
+from batjax.frequentist.fits._structure import Joined
 from batjax.numerics import Stream
 from batjax.optimization import tabulate
 from batjax.optimization.climbing import Box, Climber, Objective, Peak, Rules, highest
@@ -26,21 +26,10 @@ Bounds = np.ndarray
 
 _TOLERANCE, _MOST_STEPS = 1e-10, 1000
 _PLACES = 32
+# The further starts of a fit on which all else rests.
+RESTARTS = 4
 # Beyond so many free parameters a square matrix takes too long, and so do surveys and restarts.
 _MOST_DENSE, _MOST_SURVEYED = 500, 64
-
-
-class Structure(NamedTuple):
-    """What a likelihood knows of itself, by the positions of its free numbers."""
-
-    start: np.ndarray
-    # The Fisher matrix, without the auxiliary measurements.
-    information: Callable[[np.ndarray], Information]
-    # Which have a corner at 0.
-    kinked: np.ndarray
-    # Which may have a second minimum nearby, and the places beside which one lies.
-    bent: Callable[[], np.ndarray]
-    roots: Callable[[], Sequence[tuple[int, float]]]
 
 
 @contextmanager
@@ -65,6 +54,9 @@ class Fitter:
         self.experiment, self._function, self._tilt = experiment, function, tilt
         self._parameters = experiment.parameters
         self.centre, self.unit = experiment.parameters.centre_and_unit()
+        self._structure: Joined | None = experiment.shared(
+            "structure", partial(Joined.of, experiment)
+        )
 
     def table(self, rows: np.ndarray) -> np.ndarray:
         """For each row the log-likelihood, and then any gradient."""
@@ -78,7 +70,8 @@ class Fitter:
         """A likelihood, or its slope, is often undefined right on a bound."""
         (lower, upper), eps = self._parameters.limits, np.finfo(float).eps
         inset = np.maximum(eps * abs(x), eps**2 * self.unit)
-        return x + inset * (1.0 * (x == lower) - (x == upper))
+        side = np.isfinite(x) * (1.0 * (x == lower) - (x == upper))
+        return x + np.where(side, inset, 0.0) * side
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """Minus the log-likelihood; inf where it is not defined."""
@@ -108,26 +101,18 @@ class Fitter:
         return np.nan_to_num((found + found.T) / 2, posinf=0, neginf=0)
 
     @property
-    def _structure(self) -> Structure | None:
-        return self.experiment.structure
-
-    @property
     def start(self) -> np.ndarray:
         return self._structure.start if self._structure else self.centre
 
     @cached_property
     def _loss(self) -> Loss:
-        structure, measured = self._structure, self._parameters.is_measured
-        assert structure
+        assert self._structure
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             row = self.table(x[None])[0]
             return -np.fmax(row[0], -np.inf), -row[1:]
 
-        def information(x: np.ndarray) -> Information:
-            return structure.information(x)._replace(constraints=measured / self.unit**2)
-
-        return Loss(objective, information, structure.kinked)
+        return Loss(objective, self._structure.information, self._structure.kinked)
 
     def scale(self, x: np.ndarray, bounds: Bounds, at: int) -> float:
         """About the error of one parameter, if the others were known."""
@@ -203,12 +188,27 @@ class Fitter:
         if not (nfree := np.sum(bounds[0] < bounds[1])) or fit.value == np.inf:
             return fit
         if structure := self._structure:
-            return lowest_branch(
-                self._loss, fit, tuple(bounds), structure.bent(), structure.roots()
-            )
+            if restarts and structure.plain.any():
+                rows = np.where(
+                    structure.plain, self._draws(self._climber(bounds))[:restarts], fit.x
+                )
+                fit = self.local([fit.x, *rows], bounds)
+            ends = bounds[0], bounds[1]
+            return lowest_branch(self._loss, fit, ends, structure.bent, structure.roots)
         climber = replace(self._climber(bounds), thorough=True)
         starts = self._draws(climber)[:restarts] if restarts and nfree <= _MOST_SURVEYED else ()
         with suppress(ConvergenceError):
             if (other := self._climbed(climber, [fit.x, *starts])).value < fit.value - 1e-6:
                 return other
         return fit
+
+
+def best_fit(posterior: Any) -> Any:
+    """The free parameters at the likelihood's maximum; None if there is no such fit."""
+    with fitting(), suppress(ConvergenceError, ModelError):
+        experiment = Experiment(posterior)
+        fitter = Fitter(experiment, experiment.function(experiment.observed))
+        own = experiment.parameters
+        fit = fitter.lowest(fitter.local([fitter.start], own.limits), own.limits, RESTARTS)
+        return own.layout.unflatten(own.wrapped(fit.x))
+    return None

@@ -22,7 +22,7 @@ from batjax.distributions import (
 )
 from batjax.distributions.core import Repeated
 from batjax.errors import ModelError
-from batjax.numerics import draw_counts
+from batjax.numerics import draw_normal, poisson_at_score
 
 
 class Columns(NamedTuple):
@@ -191,12 +191,10 @@ class Parameters:
         own, mean = self.columns, self.expected(x)
         if not self.is_measured.any():
             return mean
-        first, second = jax.random.split(key)
-        drawn = mean + own.scale * self._correlated(
-            jax.random.normal(first, x.shape), inverse=False
-        )
+        z = draw_normal(key, x.shape)
+        drawn = mean + own.scale * self._correlated(z, inverse=False)
         if len(at := np.flatnonzero(own.poisson)):
-            drawn = drawn.at[at].set(draw_counts(second, mean[at]))
+            drawn = drawn.at[at].set(poisson_at_score(mean[at], z[at]))
         return drawn
 
     def log_likelihood(self, x: jax.Array, measured: jax.Array) -> jax.Array:

@@ -54,6 +54,7 @@ class Toys:
             experiment.parameters.limits,
             experiment.parameters.centre_and_unit()[1],
         )
+        self._has_scan = False
         self._hessians: dict[bytes, np.ndarray] = {}
         self._nensembles = self._refitted = self._failed = self._audits = 0
 
@@ -78,7 +79,12 @@ class Toys:
         )
 
     def draw(self, truth: np.ndarray, count: int, kind: str = "pilot") -> DataSet:
-        """By the program that fits toys, with no steps, which spares a compilation."""
+        """By the program that fits toys, with no steps, which spares a compilation.
+
+        With a scan, that program is not known until toys have been drawn.
+        """
+        if self._has_scan:
+            return self._workshop.drawn(truth, self._run.stream.at(kind), count)
         idle = Metric(np.eye(len(truth)), np.ones(len(truth)))
         fits = self._fits(truth, np.array([self._limits] * 2), [idle, idle], None)
         plan = fits._replace(most=0 * fits.most), None
@@ -102,6 +108,7 @@ class Toys:
 
     def scan(self, truth: np.ndarray, scanned: np.ndarray, signal: Sequence[int] = ()) -> Scan:
         """Over the parameters `scanned`, so finely that no peak of the `signal` falls between."""
+        self._has_scan = True
         own, pilots = self._experiment.parameters, self._pilots(truth, _SCAN_PILOTS)
         labels, ends = (
             [own.layout.labels[i] for i in scanned],

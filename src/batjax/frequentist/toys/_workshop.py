@@ -96,7 +96,7 @@ def run_chunk(
         drawn = draw.bind()
 
         def one(words: jax.Array, given: tuple[Any, ...]) -> Any:
-            toy = _filled(drawn(words), given)
+            toy = jax.lax.optimization_barrier(_filled(drawn(words), given))
             if function is None:
                 return toy, None
             return toy, _fit_twice(function.with_last(jax.tree.leaves(toy)).bind(), fits, scan)
