@@ -60,7 +60,7 @@ def alike_from_normal(sources: Mapping[str, Any], layout: Layout, z: Any) -> dic
         for family, names in groups.items()
     ]
     for names, d in [*vectors, cut_normals(sources)]:
-        if names:
+        if d is not None:
             at = np.array([layout.slices[name].start for name in names])
             own = z[at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else z[at]
             vector = jax.lax.optimization_barrier(d.from_normal(own))

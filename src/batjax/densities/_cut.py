@@ -31,7 +31,7 @@ def _holds(condition: Condition, p: Point) -> jax.Array:
             f"The condition must give True or False, as p['a'] < p['b'] does; got {flags!r:.80}. "
             "Join several with & and |."
         )
-    return jnp.all(flags)
+    return jnp.all(jnp.asarray(flags))
 
 
 class Cut:

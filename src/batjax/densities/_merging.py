@@ -81,7 +81,7 @@ def _are_equal(first: Any, second: Any) -> bool:
         np.broadcast_arrays(d.support.lower, d.support.upper, np.empty(d.shape))[:2]
         for d in (first, second)
     ]
-    if first.support.period != second.support.period or not np.allclose(*ends, 1e-12, 0):
+    if first.support.period != second.support.period or not np.allclose(ends[0], ends[1], 1e-12, 0):
         return False
     z = 2 * Stream.from_seed(0).normal((16, *first.normal_shape))
     x = np.concatenate([first.from_normal(z), second.from_normal(z)])

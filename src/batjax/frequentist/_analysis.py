@@ -128,7 +128,7 @@ class Analysis:
             return 0.0 if values[3] > values[0] + 1e-6 else np.nan
         if not first > second > 0:
             return np.nan
-        ratios = np.geomspace(1e-4, 1e6, 400)[:, None]
+        ratios = np.geomspace(1e-4, 1e6, 8000)[:, None]
         shapes = -np.log1p(ratios * np.arange(4))
         bends = np.diff(shapes, 2)
         best = np.argmin(abs(np.log(bends[:, 0] / bends[:, 1] * second / first)))

@@ -22,8 +22,8 @@ class Crossing(NamedTuple):
         scale = np.log if pair.min() > 0 else np.sqrt
         share = (scale(level) - scale(pair[0])) / (scale(pair[1]) - scale(pair[0]))
         value = low + share * (high - low)
-        first = min(index, np.argmin(abs(x - (value - reach))))
-        last = max(index + 1, np.argmin(abs(x - (value + reach))))
+        first = min(index, int(np.argmin(abs(x - (value - reach)))))
+        last = max(index + 1, int(np.argmin(abs(x - (value + reach)))))
         # The root of a counted probability has an error that does not depend on it.
         slope = abs(np.sqrt(p[last]) - np.sqrt(p[first])) / (x[last] - x[first])
         noise = np.mean(errors[index : index + 2]) / (2 * np.sqrt(max(level, pair.mean())))

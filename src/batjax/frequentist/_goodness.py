@@ -45,11 +45,11 @@ def _saturated(moments: list[Any], x: np.ndarray, experiment: Experiment, toys: 
                 total += 0.5 * jnp.sum(jnp.where(weight > 0, weight * (y - mean) ** 2, 0.0))
         return total
 
-    leaves, tree = jax.tree.flatten(toys)
+    leaves, tree = jax.tree.leaves(toys), jax.tree.structure(toys)
     rows = [y[0] for y in leaves]
     name = "saturated", *((y.shape, y.dtype) for y in rows)
     staged = experiment.staged(
-        name, lambda fixed, *own: one(fixed, tree.unflatten(own)), (moments, x), *rows
+        name, lambda fixed, *own: one(fixed, jax.tree.unflatten(tree, own)), (moments, x), *rows
     )
     return staged.map(*leaves, width=min(staged.batch_width, 256))
 
@@ -112,7 +112,7 @@ def _is_linear(study: Session, x: np.ndarray, number: int, drawn: list[np.ndarra
 def _degrees_of_freedom(study: Session, x: np.ndarray, moments: list[Any]) -> int:
     own = study.parameters
     count = sum(term.outcomes.size for term in study.experiment.terms)
-    count += sum(np.count_nonzero(weight) for known in moments for _, weight in known or ())
+    count += sum(int(np.count_nonzero(weight)) for known in moments for _, weight in known or ())
     free = (own.limits[0] < x) & (x < own.limits[1]) & ~own.is_measured
     return int(count - free.sum())
 

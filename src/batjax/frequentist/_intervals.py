@@ -40,7 +40,7 @@ def _rough(profile: Profile, value: float) -> float:
 
 def _outward(profile: Profile, end: float, most: float) -> list[float]:
     """Values from the estimate towards `end`, each a little over half a standard error further."""
-    value, root, found = profile.estimate, 0.0, []
+    value, root, found = profile.estimate, 0.0, list[float]()
     step = 0.6 * profile.fitter.scale(profile.best.x, profile.bounds, profile.at)
     for _ in range(_MOST_STEPS):
         if value == end or root**2 > most:
@@ -163,7 +163,7 @@ def _from_toys(
         p, errors = np.transpose([points[value] for value in x])
         accepted = p > 1 - level
         crossings = [
-            Crossing.of(x, p, errors, i, 1 - level, spacing / 2)
+            Crossing.of(x, p, errors, int(i), 1 - level, spacing / 2)
             for i in np.flatnonzero(np.diff(accepted))
         ]
         wanted = [

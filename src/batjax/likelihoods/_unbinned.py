@@ -111,7 +111,7 @@ class ExtendedUnbinned(Likelihood):
         x, mask = self._observed.resolve(data)
 
         def nevents(p: Point) -> jax.Array:
-            return sum(jnp.asarray(count, float) for count, _ in self._pairs(p, data))
+            return jnp.asarray(sum(count for count, _ in self._pairs(p, data)), float)
 
         def draw(key: jax.Array, p: Point, length: int) -> tuple[jax.Array, jax.Array]:
             pairs, places = self._pairs(p, data), jnp.arange(length)
@@ -125,7 +125,8 @@ class ExtendedUnbinned(Likelihood):
             z = draw_normal(key, (len(pairs) + length * max(sizes),))
             yields = jnp.stack([jnp.asarray(count, float) for count, _ in pairs])
             ends = jnp.cumsum(poisson_at_score(yields, z[: len(pairs)]))
-            scores, events = z[len(pairs) :].reshape(length, -1), None
+            scores = z[len(pairs) :].reshape(length, -1)
+            events: Any = None
             for (_, d), size, end in reversed(list(zip(pairs, sizes, ends, strict=True))):
                 drawn = d.from_normal(scores[:, :size].reshape(length, *d.normal_shape))
                 taken = (places < end).reshape(-1, *[1] * (x.ndim - 1))

@@ -30,6 +30,7 @@ def poisson_at_score(mean: jax.Array, z: jax.Array) -> jax.Array:
     root = jnp.sqrt(jnp.maximum(mean, _LARGE))
     series = mean + root * z + (2 + z * z) / 6 - z * (2 + z * z) / (72 * root)
     series += polynomial([-8 / 405, 7 / 810, 1 / 270], z * z) / root**2
+    series += z * polynomial([671 / 38880, -137 / 38880, -23 / 17280], z * z) / root**3
     counts = jnp.where(mean < _LARGE, (_STEP * block + rest).reshape(z.shape), jnp.floor(series))
     return jnp.where(mean >= 0, counts, jnp.nan)
 

@@ -148,7 +148,7 @@ class Problem:
             and self.space.layout.named
         ):
             return None
-        functions = (factor.function for factor in factors_of(density))
+        functions: list[object] = [factor.function for factor in factors_of(density)]
         return next((x for x in functions if isinstance(x, Structured)), None)
 
     @property

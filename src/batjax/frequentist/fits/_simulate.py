@@ -62,10 +62,11 @@ class Source:
         if isinstance(made, Mapping) and isinstance(own, Mapping):
             # What it leaves out, such as an exposure, stays as it is.
             made = {**own, **made}
-        if jax.tree.structure(made) != jax.tree.structure(own):
+        trees: list[Any] = [jax.tree.structure(data) for data in (own, made)]
+        if trees[0] != trees[1]:
             raise ModelError(
-                f"simulate must give a data set like the posterior's, {jax.tree.structure(own)}; "
-                f"it gave {jax.tree.structure(made)}."
+                f"simulate must give a data set like the posterior's, {trees[0]}; "
+                f"it gave {trees[1]}."
             )
         pairs = zip(numbers_of(made), numbers_of(own), strict=True)
         # With the types of the observed data, toys share its compiled fit.
@@ -108,11 +109,10 @@ def sources_of(
         return [None] * len(factors)
     found: list[tuple[int, Source] | None] = []
     analyses = [None if factor.path is None else ".".join(factor.path) for factor in factors]
-    if isinstance(simulate, Mapping):
-        for name in simulate:
-            if not name or name not in analyses:
-                known = filter(None, analyses)
-                raise ModelError(f"In simulate, {unknown_name(name, known, 'a combined analysis')}")
+    known = list(filter(None, analyses))
+    for key in simulate if isinstance(simulate, Mapping) else ():
+        if key not in known:
+            raise ModelError(f"In simulate, {unknown_name(key, known, 'a combined analysis')}")
     for number, (factor, name) in enumerate(zip(factors, analyses, strict=True)):
         own = None
         if isinstance(simulate, Mapping) and name in simulate:
@@ -128,6 +128,5 @@ def sources_of(
             )
         found.append(own)
     if not any(found):
-        known = list(filter(None, analyses))
         raise ModelError(f"simulate gives data for none of the analyses {known}.")
     return found

@@ -125,7 +125,7 @@ class Toys:
         )
         while True:
             places, neighbours = grid(
-                [np.linspace(*x, n) for x, n in zip(ends.T, counts, strict=True)]
+                [np.linspace(x[0], x[1], n) for x, n in zip(ends.T, counts, strict=True)]
             )
             rows = np.tile(truth, (len(places), 1))
             rows[:, scanned] = places
