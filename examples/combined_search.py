@@ -15,8 +15,8 @@ from batjax import frequentist
 from batjax.likelihoods import BinnedPoisson
 
 ENERGIES = np.linspace(0.125, 9.875, 40)
-TRUTH = {"rate": 30.0, "mass": 6.2, "efficiency": 1.0}
-rng = np.random.default_rng(4)
+TRUTH = {"rate": 25.0, "mass": 6.2, "efficiency": 1.0}
+rng = np.random.default_rng(1)
 
 
 def experiment(exposure, resolution, background):

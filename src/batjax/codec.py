@@ -32,6 +32,8 @@ class Description(str):
 def _known_classes() -> dict[str, type]:
     """A file may name only these, so it never decides what is imported."""
     found: list[Any] = [BayesFactor, Convergence, Mode, Profile]
+    frequentist = importlib.import_module("batjax.frequentist")
+    found += [frequentist.Impacts, frequentist.Significance]
     for package in _PACKAGES:
         module = importlib.import_module(f"batjax.{package}")
         found += [getattr(module, name) for name in getattr(module, "__all__", ())]

@@ -113,6 +113,37 @@ def test_combined_workspaces_against_pyhf():
     assert frequentist.significance(both, {"mu": 0}).result.p_value == pytest.approx(p, rel=1e-3)
 
 
+def test_an_open_range_finds_its_own_units():
+    likelihood = Gaussian(lambda p: 1e27 * p["rate"], [1.5], sigma=1.0)
+    posterior = bat.PosteriorDensity(likelihood, {"rate": dist.Flat(0)})
+    (found,) = frequentist.feldman_cousins(posterior, "rate").result
+    assert np.multiply(found, 1e27) == pytest.approx((0.22, 3.14), abs=0.011)
+
+
+def test_a_file_keeps_a_significance(tmp_path):
+    run = frequentist.significance(measurement(3.0), {"mu": 0})
+    bat.bat_write(tmp_path / "test.h5", run)
+    assert bat.bat_read(tmp_path / "test.h5").result == run.result
+
+
+def test_a_workspace_brings_the_auxiliary_data_of_a_toy():
+    systematics = [
+        modifier("sys", "normsys", {"lo": 0.9, "hi": 1.15}),
+        modifier("own", "shapesys", [4.0]),
+    ]
+    workspace = read_workspace(one_channel([9], [([40], systematics)], [41]))
+    (toy,) = workspace.toys(1, {"mu": 0}, seed=1)
+    posterior = workspace.posterior().with_data(toy)
+    free, held = (
+        bat.bat_findmode(x, seed=1).info["logd"]
+        for x in (posterior, workspace.posterior({"mu": 4.0}).with_data(toy))
+    )
+    run = frequentist.cls(posterior, "mu", 4.0)
+    # Fixing mu drops its uniform prior, of density 1 / 10.
+    assert run.info["statistic"] == pytest.approx(2 * (free + np.log(10) - held), abs=1e-5)
+    assert workspace.cls(4.0, data=toy).observed == pytest.approx(run.result.observed, rel=1e-5)
+
+
 def test_few_events_are_noticed_in_helpers_and_in_plain_functions():
     plain = bat.PosteriorDensity(
         lambda p: 6 * jnp.log(p["s"] + 1.5) - p["s"], {"s": dist.Uniform(0, 50)}

@@ -1,5 +1,6 @@
 """One call of a test: the observed data, the doubts about it, and any toys."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -34,6 +35,12 @@ class Analysis:
         self.workshop = Workshop(self.experiment)
         self._inspection = Inspection(posterior)
         self._inspection.require_repeatable()
+
+    def observing(self, data: DataSet) -> "Analysis":
+        """For other observations of the same model, with nothing traced again."""
+        other = copy.copy(self)
+        other.fitter = Fitter(self.experiment, self.experiment.function(data))
+        return other
 
     def point(self, x: np.ndarray) -> Point:
         return self.parameters.point(x)

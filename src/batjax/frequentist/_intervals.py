@@ -47,7 +47,8 @@ def _outward(profile: Profile, end: float, most: float) -> list[float]:
             return found
         trial = end if step >= abs(end - value) else value + np.copysign(step, end - value)
         rise = np.sqrt(max(_rough(profile, trial), 0.0)) - root
-        is_short = step < 1e-9 * profile.fitter.unit[profile.at]
+        # At a wall, where the likelihood drops to zero, no step is short enough.
+        is_short = step < 1e-9 * abs(trial)
         if rise > 1.0 and not is_short:
             step = abs(trial - value) * max(0.6 / rise, 0.1)
         elif abs(rise) < 0.25 and trial != end and step < profile.fitter.unit[profile.at] / 4:
@@ -246,7 +247,8 @@ def feldman_cousins(
             pieces, info = _asymptotic(profile, x, level)
             lowest, highest = profile.held(pieces[0][0]), pieces[-1][1]
             study.doubts += study.few_events("The interval", lowest.x, [at], highest)
-            if len(pieces) > 1 and not (own.columns.periodic[at] and len(pieces) == 2):
+            across_seam = own.columns.periodic[at] and pieces[0][0] == ends[0]
+            if len(pieces) > 1 + across_seam:
                 study.doubts.append(
                     f"The likelihood has several maxima in {name!r}, for which the asymptotic "
                     "formula does not hold. Pass toys=."

@@ -1,5 +1,6 @@
 """A workspace as users hold it, and the way from a file to one."""
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batjax.densities import Point, PosteriorDensity, unknown_name
+from batjax.densities import Point, PosteriorDensity, outcomes_of, unknown_name
 from batjax.distributions import Flat, Poisson
 from batjax.errors import FileFormatError, ModelError, warn
 from batjax.histfactory._doubts import Rules
@@ -295,13 +296,23 @@ class Workspace:
             raise ModelError(f"{purpose} needs a parameter of interest: read_workspace(poi=name).")
         return self._layout.slices[self._poi].start
 
-    def _fit_asymptotics(self, data: DataSet) -> "Asymptotics":
+    def _fit_asymptotics(self, data: DataSet, *, shared: bool = False) -> "Asymptotics":
+        """Data whose templates are `shared` with the workspace's own needs no new trace."""
         from batjax.frequentist import Analysis, Asymptotics
+        from batjax.frequentist.fits import DataSet as Observations
 
         poi = self._poi_position("CLs")
         if self._elements.fixed[poi]:
             raise ModelError(f"CLs has to fit {self._poi!r}, but the measurement fixes it.")
         name, own = self._layout.labels[poi], self._elements
+        if shared:
+            (outcomes,), analysis = (
+                outcomes_of(self._likelihood, data) or (),
+                self._own_asymptotics.analysis,
+            )
+            measured = self._layout.unflatten(np.asarray(self._likelihood.unpack(data)[1]))
+            toy = Observations((outcomes.observed,), analysis.parameters.layout.flatten(measured))
+            return Asymptotics(analysis.observing(toy), name)
         unbounded = {} if own.constrained[poi] else {str(self._poi): Flat(0.0)}
         return Asymptotics(Analysis(self.posterior(unbounded).with_data(data)), name)
 
@@ -314,7 +325,11 @@ class Workspace:
         from batjax.frequentist.fits import fitting
 
         with fitting():
-            fits = self._own_asymptotics if data is None else self._fit_asymptotics(data)
+            if data is None:
+                fits = self._own_asymptotics
+            else:
+                templates = (self._likelihood.unpack(x)[2] for x in (data, self.data))
+                fits = self._fit_asymptotics(data, shared=operator.is_(*templates))
             found, profile, mu = test(fits)
             for message in fits.doubts(mu, profile):
                 warn(message)

@@ -27,6 +27,7 @@ from batjax.errors import ModelError
 from batjax.frequentist.fits._parameters import Parameters
 from batjax.frequentist.fits._simulate import Simulate, Source, numbers_of, sources_of, with_numbers
 from batjax.numerics import as_key
+from batjax.optimization import tabulate
 from batjax.staging import Staged, stage
 
 
@@ -90,7 +91,7 @@ class Experiment:
             )
         self.parameters = Parameters(Levels.of(prior))
         self.terms: list[Term] = []
-        example = partial(self.parameters.point, self.parameters.centre_and_unit()[0])
+        example = partial(self.parameters.point, self.parameters.centre)
         for factor, given in zip(factors, sources_of(simulate, factors, example), strict=True):
             own = None if given else outcomes_of(factor.function, factor.data)
             for outcomes in own or ():
@@ -105,6 +106,27 @@ class Experiment:
         self.observed = DataSet(observations, self.parameters.columns.value)
         self._made: dict[Any, Any] = {}
         self._lock = threading.RLock()
+        for at in np.flatnonzero(self.parameters.is_open).tolist():
+            self._find_magnitude(at)
+
+    def _find_magnitude(self, at: int) -> None:
+        """An open range tells nothing of a parameter's units, so the likelihood has to."""
+        own = self.parameters
+        ends = own.limits[:, at]
+        origin = ends[np.isfinite(ends)].sum()
+        offsets = np.outer([-1, 1], 10.0 ** np.arange(-40, 41)).ravel()
+        offsets = offsets[(origin + offsets > ends[0]) & (origin + offsets < ends[1])]
+        rows = np.tile(own.centre, (len(offsets), 1))
+        rows[:, at] = origin + offsets
+        function = self.function(self.observed)
+        # Outside code may raise at such values.
+        if function.graph.calls_host:
+            return
+        values = np.fmax(tabulate(function, rows)[:, 0], -np.inf)
+        likely = offsets[values >= values.max() - 2]
+        widest = likely[abs(likely).argmax()]
+        if abs(widest) < abs(offsets).max() and not 1e-3 < abs(widest) / own.unit[at] < 1e3:
+            own.centre[at], own.unit[at] = origin + widest, abs(widest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Traced graphs cannot be sent to another process; they are traced again there.
@@ -188,7 +210,7 @@ class Experiment:
 
     @cached_property
     def draws_compiled(self) -> bool:
-        point, x = self.parameters.point, self.parameters.centre_and_unit()[0]
+        point, x = self.parameters.point, self.parameters.centre
         return all([t.source.is_traceable(point, x) for t in self.terms if t.source])  # noqa: C419
 
     def capacities(self, x: np.ndarray) -> tuple[int, ...]:
@@ -240,7 +262,7 @@ class Experiment:
 
     def require_read(self, toys: DataSet) -> None:
         """`toys` have a first axis. A likelihood that reads none of them would pass any test."""
-        x = self.parameters.centre_and_unit()[0]
+        x = self.parameters.centre
         for term, own in zip(self.terms, toys.observations, strict=True):
             if not term.source or not (
                 varied := [i for i, y in enumerate(own) if (y != y[0]).any()]

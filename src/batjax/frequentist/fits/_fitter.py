@@ -53,7 +53,7 @@ class Fitter:
     ) -> None:
         self.experiment, self._function, self._tilt = experiment, function, tilt
         self._parameters = experiment.parameters
-        self.centre, self.unit = experiment.parameters.centre_and_unit()
+        self.centre, self.unit = experiment.parameters.centre, experiment.parameters.unit
         self._structure: Joined | None = experiment.shared(
             "structure", partial(Joined.of, experiment)
         )
@@ -125,10 +125,9 @@ class Fitter:
 
     def _climber(self, bounds: Bounds) -> Climber:
         rules = Rules(_TOLERANCE, _MOST_STEPS, np.dtype(float), self.experiment.has_gradient)
-        own, shares = self._parameters.columns, (np.arange(_PLACES)[:, None] + 0.5) / _PLACES
+        shares = (np.arange(_PLACES)[:, None] + 0.5) / _PLACES
         box = Box(bounds[0], bounds[1], np.clip(self.centre, *bounds), self.unit)
         reach = np.where(self._parameters.is_measured, 4, 1.5) * self.unit
-        is_open = np.isinf(own.upper - own.lower) & ~self._parameters.is_measured
         return Climber(
             Objective(self.table, self._parameters.layout.labels, rules),
             box,
@@ -137,7 +136,7 @@ class Fitter:
             np.zeros(len(self.unit), bool),
             thorough=False,
             frugal=len(self.unit) > _MOST_SURVEYED,
-            decades=60 if is_open.any() else 3,
+            decades=60 if self._parameters.is_open.any() else 3,
         )
 
     def _climbed(self, climber: Climber, starts: Sequence[np.ndarray]) -> Minimum:

@@ -96,9 +96,11 @@ class Parameters:
         }
         # A phase has no bounds in a fit.
         self.limits = np.where(own.periodic, [[-np.inf], [np.inf]], [own.lower, own.upper])
+        self.is_open = np.isinf(own.upper - own.lower) & ~self.is_measured
+        self.centre, self.unit = self._centre_and_unit()
 
     @np.errstate(all="ignore")
-    def centre_and_unit(self) -> tuple[np.ndarray, np.ndarray]:
+    def _centre_and_unit(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each number is expected, and within what distance, before any fit."""
         own = self.columns
         median, counts = np.exp(own.value), np.maximum(own.value, 1)
@@ -121,6 +123,7 @@ class Parameters:
     def remeasure(self, name: str, value: Any, scale: Any) -> None:
         at = self.layout.slices[name]
         self.columns.value[at], self.columns.scale[at] = np.ravel(value), np.ravel(scale)
+        self.centre, self.unit = self._centre_and_unit()
 
     def positions(self, name: Any) -> list[int]:
         """Of a parameter's numbers, or of the one that a label such as "B[0]" names."""

@@ -80,7 +80,7 @@ class Joined:
     def __init__(self, experiment: Experiment, placed: list[_Placed], plain: list[Term]) -> None:
         self._experiment, self._placed, self._terms = experiment, placed, plain
         own = experiment.parameters
-        self.start, self._unit = own.centre_and_unit()
+        self.start, self._unit = own.centre, own.unit
         self._none = np.zeros(own.layout.size, bool)
         # The numbers of the terms that have no structure.
         self.plain, self.kinked = self._none.copy(), self._any(lambda structure: structure.kinked)

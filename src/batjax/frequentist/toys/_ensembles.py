@@ -52,7 +52,7 @@ class Toys:
         experiment.require_draws("a result from toys")
         self._limits, self._unit = (
             experiment.parameters.limits,
-            experiment.parameters.centre_and_unit()[1],
+            experiment.parameters.unit,
         )
         self._has_scan = False
         self._hessians: dict[bytes, np.ndarray] = {}
