@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# In Monte Carlo errors: a probability this near the level may lie on either side of it.
+_UNRESOLVED = 2.0
+
 
 class Crossing(NamedTuple):
     """It lies between the tested values `low` and `high`, with the Monte Carlo `error`."""
@@ -12,6 +15,8 @@ class Crossing(NamedTuple):
     error: float
     low: float
     high: float
+    # Values to test because the curve may run along the level that far, as between two steps.
+    probes: tuple[float, ...]
 
     @staticmethod
     def of(
@@ -27,7 +32,17 @@ class Crossing(NamedTuple):
         # The root of a counted probability has an error that does not depend on it.
         slope = abs(np.sqrt(p[last]) - np.sqrt(p[first])) / (x[last] - x[first])
         noise = np.mean(errors[index : index + 2]) / (2 * np.sqrt(max(level, pair.mean())))
-        return Crossing(float(value), float(noise / slope) if slope else reach, low, high)
+        error, probes = float(noise / slope) if slope else reach, []
+        is_level = abs(p - level) < _UNRESOLVED * errors
+        for at, step in ((index, -1), (index + 1, 1)):
+            extent = 0.0
+            while 0 <= at < len(x) and is_level[at]:
+                extent, at = abs(x[at] - value), at + step
+            ahead = 2 * max(extent, error)
+            if extent and 0 <= at < len(x) and abs(x[at] - value) > 1.5 * ahead:
+                probes.append(float(value + step * ahead))
+            error = max(error, extent / _UNRESOLVED)
+        return Crossing(float(value), error, low, high, tuple(probes))
 
     @property
     def width(self) -> float:

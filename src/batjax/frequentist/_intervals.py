@@ -172,6 +172,7 @@ def _from_toys(
             for c in crossings
             if c.width > np.clip(2 * c.error, 0.01 * spacing, 0.3 * spacing)
         ]
+        wanted = wanted or [value for c in crossings for value in c.probes]
         inside = np.isin(places, x[accepted])
         beside = np.r_[False, inside[:-1]] | np.r_[inside[1:], False]
         if not (

@@ -36,8 +36,11 @@ def poisson_at_score(mean: jax.Array, z: jax.Array) -> jax.Array:
 
 
 def draw_normal(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """XLA would compile the generator again into everything that reads these numbers."""
-    return jax.lax.optimization_barrier(jax.random.normal(key, shape))
+    """From 32-bit words, since versions of JAX differ in how they join Philox's into 64 bits."""
+    high, low = jax.random.bits(key, (2, *shape), np.uint32)
+    share = (high.astype(float) + ((low >> 12).astype(float) + 0.5) * 2.0**-20) * 2.0**-32
+    # Without the barrier, XLA would compile the generator into all that reads these numbers.
+    return jax.lax.optimization_barrier(2**0.5 * jax.lax.erf_inv(2 * share - 1))
 
 
 def draw_counts(key: jax.Array, mean: jax.Array) -> jax.Array:
