@@ -15,7 +15,7 @@ from batjax import frequentist
 from batjax.likelihoods import BinnedPoisson
 
 ENERGIES = np.linspace(0.125, 9.875, 40)
-TRUTH = {"rate": 17.0, "mass": 6.2, "efficiency": 1.0}
+TRUTH = {"rate": 13.0, "mass": 6.2, "efficiency": 1.0}
 rng = np.random.default_rng(1)
 
 

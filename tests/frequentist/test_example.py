@@ -18,5 +18,5 @@ def test_the_combined_search(tmp_path, monkeypatch, capsys):
     assert 5 * local < anywhere < 60 * local
     assert float(re.search(r"local, at ([\d.]+)", text)[1]) == pytest.approx(6.2, abs=0.5)
     assert float(re.search(r"BF = (\S+)", text)[1]) > 1
-    assert float(re.search(r"rate < (\S+)", text)[1]) > 17
+    assert float(re.search(r"rate < (\S+)", text)[1]) > 13
     assert len(list(tmp_path.glob("output/combined_search/*.png"))) == 2

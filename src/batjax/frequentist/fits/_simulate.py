@@ -115,7 +115,7 @@ def sources_of(
             raise ModelError(f"In simulate, {unknown_name(key, known, 'a combined analysis')}")
     for number, (factor, name) in enumerate(zip(factors, analyses, strict=True)):
         own = None
-        if isinstance(simulate, Mapping) and name in simulate:
+        if isinstance(simulate, Mapping) and name and name in simulate:
             own = number, Source(simulate[name], factor, (), factor.local)
         elif not isinstance(simulate, Mapping) and factor.path is not None:
             source = Source(simulate, factor, factor.path, lambda p: p)
