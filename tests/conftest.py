@@ -3,6 +3,9 @@ import os
 import jax
 import pytest
 
+# No folder until the tests have their own, so that importing batjax leaves the user's alone.
+jax.config.update("jax_compilation_cache_dir", "")
+
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):

@@ -21,6 +21,7 @@ from batjax.io import bat_write as bat_write
 from batjax.optimization import *
 from batjax.samples import *
 from batjax.sampling import *
+from batjax.staging import use_cache as _use_cache
 from batjax.verbs import *
 
 if _typing.TYPE_CHECKING:
@@ -32,6 +33,8 @@ if _typing.TYPE_CHECKING:
     from batjax import likelihoods as likelihoods
     from batjax import plot as plot
     from batjax import ppl as ppl
+
+_use_cache()
 
 __version__ = "0.1.0"
 __all__ = sorted(

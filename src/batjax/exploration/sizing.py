@@ -23,6 +23,8 @@ _ESS_PER_LEARNING_CHAIN, _LEARNING_CHAINS = 1500, (16, 64)
 _MOST_NUMBERS, _LEAST_ESS = 2e6, 500
 # Beyond this dimension the worst of all directions is a long way off by noise alone.
 _MOST_DIRECTIONS = 100
+# Beyond this dimension, the records of spare chains are most of the memory that a run takes.
+_VERY_MANY = 4000
 
 
 def default_ess(target: Staged, ndim: int) -> int:
@@ -81,5 +83,5 @@ def group_width(rules: Rules, target: Staged, nchains: int) -> int:
     return max(1, min(_best_width(rules, target), -(-nchains // _lanes(target))))
 
 
-def default_nstarts(target: Staged) -> int:
-    return 16 if target.cost < _COSTLY else 8
+def default_nstarts(target: Staged, ndim: int) -> int:
+    return 16 if target.cost < _COSTLY and ndim < _VERY_MANY else 8

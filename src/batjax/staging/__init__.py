@@ -4,6 +4,7 @@ Other packages use `stage` and `Staged`, `QuickJit` in place of `jax.jit`, `chec
 model's checks on itself, and the helpers for precision and devices that are imported here.
 """
 
+from batjax.staging._cache import use_cache as use_cache
 from batjax.staging._checks import SCREENED_AT_ONCE as SCREENED_AT_ONCE
 from batjax.staging._checks import Checks as Checks
 from batjax.staging._checks import Doubt as Doubt

@@ -33,7 +33,7 @@ class QuickJit:
 
         @cache
         def with_options(*options: Option) -> Callable[..., Any]:
-            known = _known(OLD_GENERATOR) | _known(*options)
+            known = _known(*OLD_GENERATOR, *options)
             return jax.jit(function, compiler_options=known, **settings)
 
         self._with_options = with_options

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from batjax.staging._cache import hush_cache_faults
 from batjax.staging._unstable import backend_is_running
 
 # The process in which XLA's threads were running when it first forked.
@@ -33,6 +34,7 @@ def usable_jax() -> Iterator[None]:
             "This process was forked after JAX had started, and JAX would hang in it. Use spawn: "
             "multiprocessing.get_context('spawn').Pool(), or the same as an executor's mp_context."
         )
+    hush_cache_faults()
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), exact_products():
         yield
 

@@ -13,8 +13,10 @@ import jax
 Option = tuple[str, Any]
 
 # XLA's options, each of which is used only where that version knows it. Its older code generator
-# for CPUs takes about 40% less time.
-OLD_GENERATOR: Option = ("xla_cpu_use_fusion_emitters", False)
+# for CPUs takes about 40% less time, and is gone from JAX 0.12.
+OLD_GENERATOR: tuple[Option, ...] = (("xla_cpu_use_fusion_emitters", False),) * (
+    jax.__version_info__ < (0, 12)
+)
 LESS_OPTIMISED: Option = ("xla_backend_optimization_level", 1)
 # For a program of many small operations, on a core of its own: a library's kernels take longer to
 # start than such an operation to run, and other threads have work of their own.

@@ -10,6 +10,7 @@ from batjax.densities import infinity_error
 from batjax.execution import Section
 from batjax.exploration.budget import Budget
 from batjax.exploration.burnin import between
+from batjax.exploration.burnin._agreement import Agreement
 from batjax.exploration.burnin._learner import Learner
 from batjax.exploration.burnin._settings import MCMCBurnin
 from batjax.exploration.burnin._state import BurninState, widths_of
@@ -19,19 +20,24 @@ from batjax.exploration.burnin._stragglers import (
     replacements,
     stuck_chains,
 )
-from batjax.exploration.kernels import DENSE_LIMIT, Cycle, Fault, Update, positions, whitened_state
-from batjax.exploration.sizing import suitable_test
+from batjax.exploration.kernels import (
+    DENSE_LIMIT,
+    PATTERN,
+    Cycle,
+    Fault,
+    Update,
+    positions,
+    whitened_state,
+)
 from batjax.exploration.starts import improper_error, refuse_flat_ridge
 from batjax.exploration.stepping import Request, Rounds, Segment, Stepper, Totals, chains_from
 from batjax.numerics import Stream
 from batjax.numerics import dispatch as xp
-from batjax.samples import ChainRows, ConvergenceTest, GelmanRubinConvergence, judge
+from batjax.samples import ConvergenceTest
 
-_MAX_RECORDED_STEPS, _LONGEST_LARGE_CYCLE = 2000, 96
-# In more dimensions, noise alone keeps the worst of all directions off until cycles are long.
-_MOST_DIRECTIONS = 40
-# Among very many coordinates, so many must pass the test, and the worst a test so much milder.
-_JUDGED_COORDINATES, _MILDER = 32, 10
+_MAX_RECORDED_STEPS = 2000
+# With a diagonal metric a cycle holds at most so many positions, unless it is as short as this.
+_MOST_NUMBERS, _SHORTEST_LIMIT = 2**22, 48
 # Trajectories are refined once the metric is roughly right, but not before the first of these
 # cycles, and in any case from the second.
 _REFINING_CYCLES = (3, 6)
@@ -57,7 +63,8 @@ class Burnin:
         state: BurninState,
     ) -> None:
         self._stepper, self._engine, self._learner = stepper, stepper.engine, learner
-        (self._settings, self._test), self._stream, self.state = limits, stream, state
+        self._settings, self._agreement = limits[0], Agreement(limits[1])
+        self._stream, self.state = stream, state
         self._budget, self._saved = budget, saved
         self._rounds, self._segments = Rounds(budget, stepper.engine.rules), list[Segment]()
         # The steps taken in the present cycle, and whether the last of them came from a checkpoint.
@@ -67,9 +74,9 @@ class Burnin:
     def length(self) -> int:
         rules = self._engine.rules
         length = rules.cycle_length(self.state.cycle, self._engine.space.ndim)
-        if rules.uses_gradient and self._engine.space.ndim > DENSE_LIMIT:
-            # A diagonal metric needs no more points, and each of them takes much memory.
-            return min(length, _LONGEST_LARGE_CYCLE)
+        if rules.uses_gradient and (ndim := self._engine.space.ndim) > DENSE_LIMIT:
+            fitting = _MOST_NUMBERS // (ndim * len(self.state.ancestors) * PATTERN) * PATTERN
+            return min(length, max(fitting, _SHORTEST_LIMIT))
         # A proposal's own draws explore far more cheaply than a random walk.
         return length // 2 if self._learner and not rules.uses_gradient else length
 
@@ -151,9 +158,9 @@ class Burnin:
             lambda x: x[source], (state.chains, state.ancestors)
         )
         state.replaced += int(stuck.sum())
-        state.visited = positions(healthy.records[len(healthy.records) // 2 :], cycle.ndim).reshape(
-            -1, cycle.ndim
-        )
+        late = positions(healthy.records[len(healthy.records) // 2 :], cycle.ndim)
+        # A copy lets go of the records.
+        state.visited = late.copy().reshape(-1, cycle.ndim)
         last = state.cycle + 1 >= self._settings.max_cycles
         if (
             learner
@@ -161,6 +168,7 @@ class Burnin:
             and learner.recentre(state, healthy, partial(self._evaluated, saved, "centred"))
         ):
             state.not_ready_reason, state.converged_cycles = "the centring is still changing", 0
+            self._agreement.forget()
             return
         update = rules.metric_update(healthy)
         self._review(cycle, healthy, update, any_stuck=stuck.any())
@@ -183,7 +191,7 @@ class Burnin:
             state.chains, state.tuning = between.in_new_frame(
                 rules, between.Walk(state.chains, state.tuning), update
             )
-            if state.converged_cycles < _PATIENCE:
+            if state.cycle >= FIRST_JUDGED_CYCLE and state.converged_cycles < _PATIENCE:
                 state.tuning = rules.with_low_rank(state.tuning, healthy, update)
             self._refuse_runaway()
 
@@ -227,21 +235,7 @@ class Burnin:
     def _disagreement(self, cycle: Cycle) -> str | None:
         if self.state.cycle + 2 < min(self._settings.min_cycles, self._settings.max_cycles):
             return "tuning has not finished"
-        own = suitable_test(self._test, cycle.ndim, _MOST_DIRECTIONS)
-        weight, tests = np.full(len(cycle.records), cycle.thin), [(own, cycle.position)]
-        if cycle.ndim > DENSE_LIMIT:
-            # The worst of thousands passes only once chains are long, though they have long since
-            # forgotten their starts.
-            milder = GelmanRubinConvergence(threshold=1 + _MILDER * (self._test.threshold - 1))
-            some = cycle.position[..., :: cycle.ndim // _JUDGED_COORDINATES]
-            tests = [(own, some), (milder, cycle.position), (milder, cycle.records[..., :1])]
-        for test, x in tests:
-            if not (verdict := judge(test, [ChainRows(rows, weight) for rows in x.swapaxes(0, 1)])):
-                return (
-                    f"the chains disagree ({type(test).__name__} gives {verdict.value:.3g}, "
-                    f"above {verdict.threshold:.3g})"
-                )
-        return None
+        return self._agreement.disagreement(cycle)
 
     def _evaluated(
         self, saved: Section, key: str, z: np.ndarray, adjustment: Any = None

@@ -15,8 +15,8 @@ from batjax.numerics.dispatch import Array
 _RANKS = (8, 32)
 # The points of each half. More would align the directions better, at a cost that is their square.
 _MOST_POINTS = 256
-# A direction is worth its cost beyond this ratio of its variance to that of all others.
-_OUTLYING = 4.0
+# A higher rank must divide the number of leapfrog steps by this.
+_WORTHWHILE = 1.5
 
 
 class LowRank(NamedTuple):
@@ -69,15 +69,22 @@ def best_low_rank(
     if not (rest_x > 0 and rest_g > 0):
         return present
     # Few points understate the least variances, which the level of all other directions bounds.
-    floor = np.eye(2 * count) * 2 * count / len(x) / len(scale)
-    root = matrix_power(inside_x.T @ inside_x + rest_x * floor / _OUTLYING, 0.5)
-    precision = inside_g.T @ inside_g + rest_g * floor / _OUTLYING
+    floor = np.eye(2 * count) * count / (2 * len(x) * len(scale))
+    root = matrix_power(inside_x.T @ inside_x + rest_x * floor, 0.5)
+    precision = inside_g.T @ inside_g + rest_g * floor
     variances, axes = np.linalg.eigh(root @ matrix_power(root @ precision @ root, -0.5) @ root)
     variances = np.maximum(variances, 1e-12 * variances[-1]) / (rest_x / rest_g) ** 0.5
-    distance = abs(np.log(variances))
-    needed = max(np.sum(distance > np.log(_OUTLYING)), len(present.variances) if present else 0)
-    if not needed:
-        return None
-    rank = _RANKS[int(needed > _RANKS[0] and 2 * count >= _RANKS[-1])]
-    kept = np.argsort(-distance, kind="stable")[:rank]
-    return LowRank((basis @ axes[:, kept]).T, variances[kept])
+    order = np.argsort(-abs(np.log(variances)), kind="stable")
+    best, least = None, _cost(variances, len(scale))
+    for rank in _RANKS[: 1 + (2 * count >= _RANKS[-1])]:
+        if _WORTHWHILE * (cost := _cost(variances[order[rank:]], len(scale))) < least:
+            best, least = order[:rank], cost
+    return None if best is None else LowRank((basis @ axes[:, best]).T, variances[best])
+
+
+def _cost(variances: np.ndarray, ndim: int) -> float:
+    """The leapfrog steps that these variances among unit ones take, over those of unit ones."""
+    finer = max(
+        (1 + np.sum(variances**-2.0) / ndim) ** 0.25, ndim**-0.25 / variances.min(initial=1) ** 0.5
+    )
+    return finer * variances.max(initial=1) ** 0.5

@@ -46,11 +46,17 @@ class LocalSteps:
 
     def refining(self, tuning: Tuning, nchains: int) -> Tuning:
         """For sampling, where a chain must be able to leave a place that no component suits."""
-        most = min(self.landscape.budget.for_a_step(nchains), _DEAREST * self.cost(tuning))
+        dearest = _DEAREST * self._rules.most_evaluations(tuning)
+        most = min(self.landscape.budget.for_a_step(nchains), dearest)
         return self._rules.refining(tuning, most)
 
     def cost(self, tuning: Tuning) -> int:
-        return self._rules.most_evaluations(tuning) * self.substeps
+        rules = self._rules
+        return (
+            int(tuning.lengths[0]) + rules.fixed_evaluations()
+            if rules.uses_gradient
+            else self.substeps
+        )
 
     def walk(
         self, components: Components, proposal: Proposal, z: np.ndarray, steps: int, stream: Stream

@@ -14,6 +14,7 @@ import numpy as np
 from batjax.densities import AbstractDensity, Point, PriorToGaussian, Space, Transform
 from batjax.distributions import Distribution
 from batjax.exploration.shape._centring import CentredSpace, Kind, with_centring
+from batjax.exploration.shape._learning import is_hard_to_refit
 from batjax.numerics import LOG_2PI, Stream
 from batjax.numerics.dispatch import Array
 from batjax.staging import Staged, float_dtype
@@ -130,6 +131,9 @@ class MixedSpace(CentredSpace):
 
 def mixed(plain: Space) -> Space:
     """A `MixedSpace` if there is one; else `plain`, which refuses to give a gradient."""
+    # A few discrete parameters alone gain nothing over a random walk.
+    if discrete_mask(plain).all() and not is_hard_to_refit(plain.ndim):
+        return plain
     if not isinstance(plain.trafo, PriorToGaussian) or (lattices := _lattices(plain)) is None:
         return plain
     build = partial(MixedSpace, lattices=lattices)

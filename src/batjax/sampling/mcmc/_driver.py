@@ -67,7 +67,9 @@ class Driver:
         count = plan.nchains
         if self._learns:
             count = sizing.default_nchains(self._rules, target, self._planned_ess, learning=True)
-        self._nstarts = max(count, starts_of(settings).nstarts or sizing.default_nstarts(target))
+        self._nstarts = max(
+            count, starts_of(settings).nstarts or sizing.default_nstarts(target, space.ndim)
+        )
         self._width = sizing.group_width(self._rules, target, count) * target.ndevices
         self._use(space)
         self._saved = SavedRun(Section(), 0)
