@@ -14,11 +14,12 @@ from batjax.exploration._tools import Tools
 from batjax.exploration.budget import LimitError
 from batjax.exploration.burnin import Burnin, BurninState, Learner, MCMCBurnin, few_survive
 from batjax.exploration.mixture import THIN, Modes, coverage_of
-from batjax.exploration.search import MOST_DIMENSIONS, Found, Landscape, Summits, switches_of
+from batjax.exploration.search import MOST_DIMENSIONS, RELEVANT, Found, Landscape, Summits, switches_of
 from batjax.exploration.shape import MOST_DIMENSIONS as MOST_PROPOSED
 from batjax.exploration.shape import POOR_STEPS, Mixing, has_hierarchy, is_hard_to_refit
 from batjax.exploration.starts import Launch, Launcher, MCMCInit
 from batjax.exploration.stepping import Trace
+from batjax.numerics import LOG_2PI
 from batjax.samples import ConvergenceTest
 
 # Burn-in cycles that locate a circular parameter, before its seam is turned away from there; that
@@ -145,10 +146,11 @@ class Explorer:
             # Only local steps run away, and so show it; a proposal would hold the chains.
             self._burn_in(self._burnin(state, "runaway", learns=False))
             return self._frozen(state, Summits.none(landscape.ndim))
+        found = _beside_the_chains(found, state)
         if len(found.summits.relevant.y) + len(found.bases.y) > 1 or landscape.periodic.any():
             exploration = self._grown(state, found, confined=confined, from_chains=False)
         else:
-            if found.disagree:
+            if found.disagree and len(found.summits.y):
                 self._gather(burnin, landscape, found.summits)
             exploration = self._tuned(burnin, found, confined=confined)
         mixing = exploration.mixing if exploration.adjustment is adjustment else None
@@ -217,6 +219,7 @@ class Explorer:
             starts.append(state.offers.z[state.offers.heaviest(_HEAVIEST, THIN / 10)])
         search = self.tools.search(landscape)
         found = search.climbed("heaviest", found, landscape.from_space(np.vstack(starts)))
+        found = _beside_the_chains(found, state)
         is_poor = not state.mixing or state.mixing.steps_per_sample > POOR_STEPS
         others = found.summits.relevant.rows(slice(not self._suits_mixture, None))
         if (is_poor and self._suits_mixture) or len(_missed(landscape, state.mixing, others).y):
@@ -344,6 +347,22 @@ class Explorer:
             self._burn_in(burnin)
             new = self._frozen(self.state, old.summits)
         return new._replace(doubts=tuple(dict.fromkeys([*kept, *new.doubts])))
+
+
+def _beside_the_chains(found: Found, state: BurninState) -> Found:
+    """Without the summits that hold far less than the region where the chains are.
+
+    The summit of a funnel lies deep in its neck. In few dimensions walkers climb out from there,
+    but in many a mixture would stay.
+    """
+    factor, logp = state.tuning.factor, state.chains.state.logp
+    if not (is_hard_to_refit(ndim := len(factor)) and factor.ndim == 2):
+        return found
+    entropy = np.linalg.slogdet(factor)[1] + 0.5 * ndim * (1 + LOG_2PI)
+    # The error of that volume grows with the dimension.
+    least = np.median(logp) + entropy - RELEVANT - ndim
+    summits, bases = (x.rows(x.log_mass > least) for x in (found.summits, found.bases))
+    return found._replace(summits=summits, bases=bases)
 
 
 def _missed(landscape: Landscape, mixing: Mixing | None, summits: Summits) -> Summits:

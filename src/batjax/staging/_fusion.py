@@ -10,9 +10,13 @@ from typing import Any
 
 # Keeping a value takes a kernel of its own, which repays itself if it saves so many operations.
 _LEAST_SAVING = 1000
+# Each such kernel also adds to the time of compiling.
+_MOST_KEPT = 24
 # XLA stores the results of these in any case.
 _STORED = ("reduce", "dot_general", "scatter", "cum", "while", "scan", "cond", "fft", "sort")
 _STORED += ("optimization_barrier", "cholesky", "triangular_solve")
+# These are larger than an input without repeating it.
+_JOINING = ("concatenate", "stack", "pad", "dynamic_update_slice", *_STORED)
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"}
 
 
@@ -24,7 +28,7 @@ def slots_to_keep(operations: Sequence[Any], arguments: range, costs: Sequence[f
     """Those that follow from the `arguments` by a long chain, and feed a much larger array."""
     # For each slot, the operations that would be fused into its reader, with the cost of each.
     chains: dict[int, dict[int, float]] = {slot: {} for slot in arguments}
-    kept = set()
+    savings: dict[int, float] = {}
     for index, (equation, inputs, outputs) in enumerate(operations):
         name, size = equation.primitive.name, max(map(_size, equation.outvars), default=1)
         if chains.keys().isdisjoint(inputs):
@@ -33,12 +37,12 @@ def slots_to_keep(operations: Sequence[Any], arguments: range, costs: Sequence[f
         for slot, atom in zip(inputs, equation.invars, strict=True):
             chain = chains.get(slot, {})
             saving = sum(chain.values()) * (size - _size(atom))
-            if size >= 2 * _size(atom) and saving > _LEAST_SAVING and len(chain) > 2:
-                kept.add(slot)
-                chains[slot] = {}
+            is_repeated = size >= 2 * _size(atom) and not name.startswith(_JOINING)
+            if is_repeated and saving > _LEAST_SAVING and len(chain) > 2:
+                savings[slot], chains[slot] = saving, {}
             else:
                 fused |= chain
         if name not in _FREE:
             fused[index] = costs[index] / max(size, 1)
         chains |= dict.fromkeys(outputs, {} if name.startswith(_STORED) else fused)
-    return kept
+    return set(sorted(savings, key=lambda slot: -savings[slot])[:_MOST_KEPT])

@@ -133,7 +133,7 @@ class Walker:
         old, keys, turn = request.chains, request.keys, request.start
         stream, count = Stream((int(keys[0, 0]), int(keys[0, 1]))).at("components", turn), len(keys)
         choice, u = stream.quick_draws(0, 2 * count)[1].reshape(2, count)
-        before = log_responsibilities(proposal, z := old.state.position)
+        before = log_responsibilities(proposal, old.state.position)
         chosen = np.minimum((np.exp(before).cumsum(axis=0) < choice).sum(axis=0), len(before) - 1)
         root, periodic = proposal.root[chosen], proposal.on_range
         if not self.engine.rules.lockstep:
