@@ -25,6 +25,7 @@ from batjax.exploration.kernels import (
     PATTERN,
     Cycle,
     Fault,
+    Note,
     Update,
     positions,
     whitened_state,
@@ -40,7 +41,7 @@ _MAX_RECORDED_STEPS = 2000
 _MOST_NUMBERS, _SHORTEST_LIMIT = 2**22, 48
 # Trajectories are refined once the metric is roughly right, but not before the first of these
 # cycles, and in any case from the second.
-_REFINING_CYCLES = (3, 6)
+_REFINING_CYCLES, _FIRST_EXACT_CYCLE = (3, 6), 8
 # Tuning affects speed only, so after this many converged cycles it is taken as it stands.
 _PATIENCE = 3
 # What fitting a proposal counts as.
@@ -84,11 +85,19 @@ class Burnin:
     def _thin(self) -> int:
         return -(-self.length // _MAX_RECORDED_STEPS) if self._engine.rules.counts_repeats else 1
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether this cycle has one fixed step size for all chains.
+
+        A chain that adapts its own lingers wherever it has to shrink it, and looks like a straggler.
+        """
+        return bool(self.state.tuning.refinements) and self.state.cycle >= _FIRST_EXACT_CYCLE
+
     def _request(self) -> Request:
         state = self.state
         chains = self._segments[-1].chains if self._segments else state.chains
         keys = self._stream.at(state.cycle).words_at(np.arange(len(state.ancestors)))
-        gain = float(between.gain(state.cycle, self.length))
+        gain = 0.0 if self._is_exact else float(between.gain(state.cycle, self.length))
         return Request(
             chains,
             keys,
@@ -125,8 +134,17 @@ class Burnin:
         self._segments.append(segment)
         if self.step == self.length:
             with np.errstate(all="ignore"):
-                self._end_cycle(self._taken_in(), saved)
+                self._end_cycle(cycle := self._taken_in(), saved)
             self.state.cycle += 1
+            if self._is_exact and not self.state.done:
+                self._share_step(cycle)
+
+    def _share_step(self, last: Cycle) -> None:
+        chains, target = self.state.chains, self.state.tuning.target_acceptance
+        rate = np.clip(np.median(last[Note.ACCEPTANCE].mean(axis=0)), 0.05, 0.998)
+        # The share of rejections grows about as the square of the step.
+        shared = np.median(chains.log_step) + 0.4 * np.log((1 - target) / (1 - rate))
+        self.state.chains = chains._replace(log_step=np.full(len(chains.log_step), shared))
 
     def _taken_in(self) -> Cycle:
         state, segments, engine = self.state, self._segments, self._engine
