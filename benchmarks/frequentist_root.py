@@ -32,6 +32,8 @@ def spectrum(counts, truth, ranges, errors, toys):
     space.factory("x[0, 10]").setBins(len(counts))
     for name, (lower, upper) in ranges.items():
         space.factory(f"{name}[{truth[name]}, {lower}, {upper}]")
+    # Minuit stays on a limit at which it starts. The one-sided statistic stands in for that one.
+    space["signal"].setMin(-100)
     for name, error in errors.items():
         space.factory(f"Gaussian::on_{name}(seen_{name}[{truth[name]}, -10, 20], {name}, {error})")
         space[f"seen_{name}"].setConstant()
@@ -39,23 +41,27 @@ def spectrum(counts, truth, ranges, errors, toys):
     space.factory("SUM::events(signal * Gaussian::line(x, peak, width), background * fall)")
     space.factory("PROD::model(events, on_peak, on_width)")
     data = ROOT.RooDataHist.from_numpy(np.array(counts, float), [space["x"]])
-    config = RooStats.ModelConfig("config", space)
-    config.SetPdf("model")
-    config.SetObservables("x")
-    config.SetParametersOfInterest("signal")
-    config.SetNuisanceParameters("peak,width,background,slope")
-    config.SetGlobalObservables("seen_peak,seen_width")
-    signal, background = hypothesis(config, 40), hypothesis(config, 0)
-    calculator = RooStats.FrequentistCalculator(data, signal, background)
     statistic = RooStats.ProfileLikelihoodTestStat(space["model"])
     statistic.SetOneSidedDiscovery(True)
     statistic.SetStrategy(0)
     statistic.SetReuseNLL(True)
-    calculator.GetTestStatSampler().SetTestStatistic(statistic)
-    calculator.GetTestStatSampler().SetGenerateBinned(True)
-    calculator.toys = toys, 0
-    seconds, result = seconds_of(calculator)
-    return {"seconds": seconds, "p": result.NullPValue()}
+    space["signal"].setVal(0)
+    null = ROOT.RooArgSet(space["signal"]).snapshot()
+    observed = statistic.Evaluate(data, null)
+    space["signal"].setVal(0)
+    space["signal"].setConstant()
+    space["model"].fitTo(data, PrintLevel=-1)
+    space["signal"].setConstant(False)
+    fitted = {name: space[name].getVal() for name in ranges}
+    start, rng, found = time.perf_counter(), np.random.default_rng(1), []
+    for _ in range(toys):
+        for name, value in fitted.items():
+            space[name].setVal(value)
+        for name, error in errors.items():
+            space[f"seen_{name}"].setVal(rng.normal(fitted[name], error))
+        toy = space["events"].generateBinned(space["x"], Extended=True)
+        found.append(statistic.Evaluate(toy, null))
+    return {"seconds": time.perf_counter() - start, "p": np.mean(np.array(found) >= observed)}
 
 
 def histogram(name, values):

@@ -21,7 +21,8 @@ def covers(pieces, truth):
 
 def test_intervals_of_a_count_cover():
     """Counts are discrete, so the exact construction covers more than 90%, and so must this."""
-    truths, rng = np.array([0.0, 2.0, 7.0]), np.random.default_rng(1)
+    # Coverage jumps at the end of an interval, such as 6.99, so these keep clear of all ends.
+    truths, rng = np.array([0.0, 2.0, 6.0]), np.random.default_rng(1)
     counts = rng.poisson(3 + truths, (TOYS, 3))
     intervals = {
         n: frequentist.feldman_cousins(searches.count(n, 3.0), "s", toys=20_000, **QUIET).result

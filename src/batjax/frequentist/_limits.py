@@ -49,12 +49,17 @@ def _counted(signal: np.ndarray, background: np.ndarray, observed: float) -> _Po
 
     rows = [ratio(observed)]
     for share in ndtr(BANDS):
-        shares = np.clip(
-            share + np.sqrt(share * (1 - share) / len(background)) * np.array([0, -1, 1]), 0, 1
-        )
-        middle, below, above = map(ratio, np.nanquantile(background, shares, method="inverted_cdf"))
-        # The place of a band is uncertain, which also stands for the error of the denominator.
-        rows.append((*middle[:2], np.hypot(middle[2], (below[0] - above[0]) / 2), middle[3]))
+        # The place of a band is uncertain too. It is tried three errors to either side, since
+        # with discrete data it may jump to another count.
+        reach = 3 * np.sqrt(share * (1 - share) / len(background))
+        shares = np.clip([share, share - reach, share + reach], 0, 1)
+        middle, *others = map(ratio, np.nanquantile(background, shares, method="inverted_cdf"))
+        # It is the logarithm of CLs that is about linear in the signal strength.
+        moved, own = np.array([other[0] for other in others]), middle[0]
+        is_known = (moved > 0) & (own > 0)
+        ratios = np.where(is_known, moved, 1.0) / np.where(is_known, own, 1.0)
+        shift = np.where(is_known, own * abs(np.log(ratios)), abs(moved - own)).max() / 3
+        rows.append((*middle[:2], np.hypot(middle[2], shift), middle[3]))
     value, first, second, under = np.transpose(rows)
     return _Point(value, np.hypot(first, second), observed, under)
 
