@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import batjax as bat
 from batjax import distributions as dist
+from reference_problems import local
 from reference_problems.checks import column, mean_and_error
 
 SEEDS, TAIL = 40, 0.001
@@ -37,6 +38,14 @@ def funnel():
 
     exact = {"v": stats.norm(), "x[0]": NormalMixture(np.zeros_like, np.exp)}
     return bat.LogFuncDensity(logdensity, like={"v": 0.0, "x": np.zeros(2)}), exact
+
+
+def funnel_in_ten_dimensions():
+    exact = {
+        "x[0]": stats.norm(0, 1.5),
+        "x[1]": NormalMixture(np.zeros_like, lambda v: np.exp(0.75 * v)),
+    }
+    return local.bare_funnel(10, 1.5), exact
 
 
 def banana():
@@ -101,7 +110,7 @@ def run(report, quick):
         "pulls",
         "verdict",
     )
-    for build in (funnel, banana, heavy_tail, hard_edge):
+    for build in (funnel, funnel_in_ten_dimensions, banana, heavy_tail, hard_edge):
         found, costs = _measure(*build(), SEEDS)
         for label, (*masses, pulls) in found.items():
             tails = [(x.mean() / TAIL, x.std(ddof=1) / len(x) ** 0.5 / TAIL) for x in masses]

@@ -1,26 +1,37 @@
-"""Funnels that a mixture cannot follow. Their necks must keep their mass, or the run be loud."""
+"""Funnels keep the mass of their necks and of their mouths."""
 
 import warnings
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import batjax as bat
-from batjax import distributions as dist
+from reference_problems import local
+
+EDGE = stats.norm.ppf(0.99)
+
+
+def tails(run, spread):
+    pulls, weight = run.result.v["x"][:, 0] / spread, run.result.weight
+    return [np.average(side * pulls > EDGE, weights=weight) for side in (-1, 1)]
+
+
+@pytest.mark.parametrize(("ndim", "spread", "seeds"), [(10, 1.5, 20), (10, 3, 20), (30, 1.5, 10)])
+def test_both_tails_of_a_bare_funnel(ndim, spread, seeds):
+    density, algorithm = local.bare_funnel(ndim, spread), bat.MCMCSampling(target_ess=1000)
+    with warnings.catch_warnings(action="ignore", category=bat.BATWarning):
+        runs = [bat.bat_sample(density, algorithm, seed=x, progress=False) for x in range(seeds)]
+    assert spread > 1.5 or not any(run.info["warnings"] for run in runs)
+    found = np.mean([tails(run, spread) for run in runs], axis=0)
+    assert found == pytest.approx([0.01, 0.01], rel=0.15 * (20 / seeds) ** 0.5)
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("size", [5, 6])
-def test_a_neck_is_never_lost_in_silence(size, seed):
-    density = bat.LogFuncDensity(
-        lambda x: -(x[0] ** 2) / 2 + dist.Normal(0, jnp.exp(x[0])).loglikelihood(x[1:]),
-        like=np.zeros(1 + size),
-    )
-    algorithm = bat.MCMCSampling(target_ess=10_000, nsteps=20_000, strict=False)
-    with warnings.catch_warnings(action="ignore", category=bat.BATWarning):
-        run = bat.bat_sample(density, algorithm, seed=seed, progress=False)
-    found = np.average(run.result.v[:, 0] < -2, weights=run.result.weight)
-    exact = stats.norm.cdf(-2)
-    assert run.info["warnings"] or abs(found - exact) < 4 * (exact / run.info["ess"]) ** 0.5
+def test_a_funnel_in_a_box_and_its_evidence(seed):
+    posterior, log_z = local.funnel_in_box(7, 2.0)
+    run = bat.bat_sample(posterior, seed=seed, progress=False)
+    evidence = run.info["evidence"]
+    assert abs(evidence.log_value - log_z) < 4 * evidence.log_error < 0.08
+    assert tails(run, 2.0) == pytest.approx([0.01, 0.01], abs=4 * (0.01 / run.info["ess"]) ** 0.5)
+    assert run.info["evaluations"] < 5e6

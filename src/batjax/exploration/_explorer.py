@@ -14,7 +14,14 @@ from batjax.exploration._tools import Tools
 from batjax.exploration.budget import LimitError
 from batjax.exploration.burnin import Burnin, BurninState, Learner, MCMCBurnin, few_survive
 from batjax.exploration.mixture import THIN, Modes, coverage_of
-from batjax.exploration.search import MOST_DIMENSIONS, RELEVANT, Found, Landscape, Summits, switches_of
+from batjax.exploration.search import (
+    MOST_DIMENSIONS,
+    RELEVANT,
+    Found,
+    Landscape,
+    Summits,
+    switches_of,
+)
 from batjax.exploration.shape import MOST_DIMENSIONS as MOST_PROPOSED
 from batjax.exploration.shape import POOR_STEPS, Mixing, has_hierarchy, is_hard_to_refit
 from batjax.exploration.starts import Launch, Launcher, MCMCInit

@@ -55,7 +55,7 @@ class Explored(NamedTuple):
 def _tools(space: Space, has_gradient: bool, run: Run, budget: Budget, ess: float) -> Tools:
     rules = Rules.of(LockstepHMC() if has_gradient else MetropolisHastings())
     stepper = Stepper(Engine(rules, space), _STARTS, run.workers, expected=True, on_host=True)
-    return Tools(stepper, run, budget, Section(), ess)
+    return Tools.of(stepper, run, budget, Section(), ess)
 
 
 def journal_of(space: Space, run: Run, budget: Budget) -> Section:

@@ -1,7 +1,7 @@
 """What the stages of one exploration share: the compiled density, the budget and the checkpoint."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,10 @@ from batjax.exploration.shape import Adjustment
 from batjax.exploration.stepping import Offerer, Stepper
 
 
+def _show(run: Run, budget: Budget, note: str) -> None:
+    run.as_context().progress("exploring", budget.spent, note=f"evaluations ({note})")
+
+
 @dataclass(frozen=True, eq=False)
 class Tools:
     stepper: Stepper
@@ -23,21 +27,21 @@ class Tools:
     saved: Section
     # The effective sample size that the work is to repay itself at.
     planned_ess: float
+    offerer: Offerer
     # The widths of coordinates that have no prior.
     scales: np.ndarray | float = 1.0
 
+    @staticmethod
+    def of(stepper: Stepper, run: Run, budget: Budget, saved: Section, ess: float) -> "Tools":
+        offerer = Offerer(stepper.engine, run.workers, budget, partial(_show, run, budget))
+        return Tools(stepper, run, budget, saved, ess, offerer)
+
     def at(self, name: str) -> "Tools":
         """For a part of the work, with its own random numbers and records."""
-        part = replace(self, run=self.run.at(name), saved=self.saved.within(name))
-        vars(part)["offerer"] = self.offerer
-        return part
+        return replace(self, run=self.run.at(name), saved=self.saved.within(name))
 
     def progress(self, note: str) -> None:
-        self.run.as_context().progress("exploring", self.budget.spent, note=f"evaluations ({note})")
-
-    @cached_property
-    def offerer(self) -> Offerer:
-        return Offerer(self.stepper.engine, self.run.workers, self.budget, self.progress)
+        _show(self.run, self.budget, note)
 
     def landscape(self, adjustment: Adjustment | None, *, wide: bool = False) -> Landscape:
         """If `wide`, many rows at once take a second compiled gradient."""

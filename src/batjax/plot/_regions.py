@@ -5,7 +5,7 @@ Smoothing only shapes a region. Its content is counted on the samples themselves
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -76,7 +76,8 @@ def _slanted_bounds(points: np.ndarray, scouts: np.ndarray, size: float) -> list
         on_the_frame = np.any(np.all(ends[k] < 0.03, axis=0) | np.all(ends[k] > 0.97, axis=0))
         if on_the_frame or any(normal @ line[:2] > 0.97 for line in found):
             continue
-        if ends_sharply(partial(np.quantile, -normal @ scouts), min(size, scouts.shape[1])):
+        quantile: Any = partial(np.quantile, -normal @ scouts)
+        if ends_sharply(quantile, min(size, scouts.shape[1])):
             found.append(np.append(normal, np.max(normal @ points)))
     return found
 

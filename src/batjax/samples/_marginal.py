@@ -24,7 +24,7 @@ class BinnedModeEstimator:
     bins: str | int = "freedman-diaconis"
 
     def __post_init__(self) -> None:
-        bin_edges(np.arange(2.0), np.ones(2), self.bins)
+        bin_edges(np.array([0.0, 1.0]), np.ones(2), self.bins)
 
 
 @dataclass(frozen=True)

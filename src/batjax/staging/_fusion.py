@@ -13,8 +13,10 @@ _LEAST_SAVING = 1000
 # Each such kernel also adds to the time of compiling.
 _MOST_KEPT = 24
 # XLA stores the results of these in any case.
-_STORED = ("reduce", "dot_general", "scatter", "cum", "while", "scan", "cond", "fft", "sort")
-_STORED += ("optimization_barrier", "cholesky", "triangular_solve")
+_STORED = (
+    *("reduce", "dot_general", "scatter", "cum", "while", "scan", "cond", "fft", "sort"),
+    *("optimization_barrier", "cholesky", "triangular_solve"),
+)
 # These are larger than an input without repeating it.
 _JOINING = ("concatenate", "stack", "pad", "dynamic_update_slice", *_STORED)
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze", "slice"}
@@ -33,7 +35,7 @@ def slots_to_keep(operations: Sequence[Any], arguments: range, costs: Sequence[f
         name, size = equation.primitive.name, max(map(_size, equation.outvars), default=1)
         if chains.keys().isdisjoint(inputs):
             continue
-        fused = {}
+        fused: dict[int, float] = {}
         for slot, atom in zip(inputs, equation.invars, strict=True):
             chain = chains.get(slot, {})
             saving = sum(chain.values()) * (size - _size(atom))

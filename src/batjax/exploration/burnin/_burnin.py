@@ -89,7 +89,7 @@ class Burnin:
     def _is_exact(self) -> bool:
         """Whether this cycle has one fixed step size for all chains.
 
-        A chain that adapts its own lingers wherever it has to shrink it, and looks like a straggler.
+        A chain that adapts its own lingers where it has to shrink it, and looks like a straggler.
         """
         return bool(self.state.tuning.refinements) and self.state.cycle >= _FIRST_EXACT_CYCLE
 

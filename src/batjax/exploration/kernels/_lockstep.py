@@ -121,7 +121,8 @@ class LockstepHMC(GradientKernel):
     Burn-in tries several trajectory lengths in turn and moves towards the one that decorrelates
     positions and their squares fastest for each gradient, in the spirit of ChEES (Hoffman, Radul
     and Sountsov, 2021). A trajectory has at most `max_leapfrog_steps` steps, whose size is
-    adapted until the acceptance rate is `target_acceptance`.
+    adapted until the acceptance rate is `target_acceptance`. One that is unstable at that size is
+    taken again with smaller steps, and at most 16 times as many.
     """
 
     max_leapfrog_steps: int = 256

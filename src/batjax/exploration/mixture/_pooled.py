@@ -23,7 +23,7 @@ _STILL_FLYING = 2.5
 def pooled_root(components: Components, periodic: np.ndarray) -> np.ndarray:
     """That of the mean precision, so that it is stable wherever much of the mass lies."""
     rows = np.sqrt(components.share)[:, None, None] * circles.inverted(components.root)
-    upper = np.linalg.qr(rows.reshape(-1, len(periodic)), mode="r")
+    upper = np.asarray(np.linalg.qr(rows.reshape(-1, len(periodic)), mode="r"))
     return circles.inverted(upper.T).T
 
 

@@ -192,7 +192,7 @@ def _ended(
     old: Chains, new: Chains, records: np.ndarray, is_accepted: np.ndarray | bool
 ) -> tuple[Chains, np.ndarray]:
     """The chains that have moved and are accepted at their `new` points, and records to match."""
-    moved = records[..., Note.MOVED].any(axis=0) & is_accepted
+    moved = np.asarray(records[..., Note.MOVED].any(axis=0) & is_accepted)
     state = old.state._replace(
         position=np.where(moved[:, None], new.state.position, old.state.position),
         logp=np.where(moved, new.state.logp, old.state.logp),

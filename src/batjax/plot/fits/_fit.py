@@ -209,5 +209,5 @@ def _draw_pulls(ax: Axes, best: DensitySampleVector, f: Curve, points: Points) -
         ax.margins(x=0)
         return
     expected, errors = best.propagate(f, points.x).v[0], points.yerr
-    errors = np.where(expected < points.y, *errors) if np.ndim(errors) == 2 else errors
+    errors = np.where(expected < points.y, errors[0], errors[1]) if np.ndim(errors) == 2 else errors
     _pulls.pulls(points.y, expected, errors, x=points.x, ax=ax)

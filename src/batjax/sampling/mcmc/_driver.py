@@ -182,7 +182,7 @@ class Driver:
     def _new_explorer(self, epoch: str) -> Explorer:
         standing, settings = self._standing, self._settings
         run = self._run.at("exploration", len(standing.kept), len(standing.restarts))
-        tools = Tools(
+        tools = Tools.of(
             self._stepper, run, self._budget, self._saved.rounds(epoch), self._planned_ess
         )
         picky = self._plan.tentative and not standing.kept

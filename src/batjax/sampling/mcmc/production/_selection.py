@@ -55,7 +55,7 @@ class Selection:
 class Moments(NamedTuple):
     """(chain, number): a count of steps, their mean, and their sum of squared deviations."""
 
-    count: np.ndarray
+    steps: np.ndarray
     mean: np.ndarray
     squares: np.ndarray
 
@@ -72,9 +72,9 @@ class Moments(NamedTuple):
 
     @np.errstate(all="ignore")
     def plus(self, other: "Moments") -> "Moments":
-        count, shift = self.count + other.count, other.mean - self.mean
-        share = other.count / np.maximum(count, 1)
-        squares = self.squares + other.squares + self.count * share * shift**2
+        count, shift = self.steps + other.steps, other.mean - self.mean
+        share = other.steps / np.maximum(count, 1)
+        squares = self.squares + other.squares + self.steps * share * shift**2
         return Moments(count, self.mean + share * shift, squares)
 
 
@@ -87,7 +87,7 @@ class Watch:
     def add(self, moments: Moments) -> None:
         (parts := self._parts).append(moments)
         if len(parts) > _MOST_PARTS:
-            sizes = np.array([part.count.sum() for part in parts])
+            sizes = np.array([part.steps.sum() for part in parts])
             at = int(np.argmin(sizes[1:] + sizes[:-1]))
             parts[at : at + 2] = [parts[at].plus(parts[at + 1])]
 
@@ -96,7 +96,7 @@ class Watch:
         """The largest ratio, less what noise adds to the largest of so many; and its place."""
         if not (parts := self._parts):
             return 1.0, 0
-        ends = np.cumsum([part.count.sum() for part in parts])
+        ends = np.cumsum([part.steps.sum() for part in parts])
         middle = 1 + int(np.argmin(abs(ends - ends[-1] / 2)))
         halves = [reduce(Moments.plus, x) for x in (parts[:middle], parts[middle:]) if x]
         count, mean, squares = map(np.concatenate, zip(*halves, strict=True))
