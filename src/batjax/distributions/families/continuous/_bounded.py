@@ -152,7 +152,8 @@ class PowerLaw(_Interval):
         power, from_zero = self.alpha + 1, start <= 0
         span = _log_ratio(end, xp.where(from_zero, end / 2, start))
         heavy = xp.where(power > 0, end, xp.where(from_zero, end, start))
-        decay = abs(power) * span
+        # At a power of 0, the derivative has to be that of the branch that `heavy` takes.
+        decay = xp.where(power > 0, power, -power) * span
         is_slight = decay < 1e-5
         fall = -xp.expm1(-decay) / xp.where(is_slight, 1.0, abs(power))
         share = xp.where(is_slight, span * (1 - decay / 2 * (1 - decay / 3)), fall)
@@ -172,7 +173,7 @@ class PowerLaw(_Interval):
         # x^power is the mean of its values at the two ends, weighted by the opposite tails.
         power, from_zero = self.alpha + 1, self.lower <= 0
         span = _log_ratio(self.upper, xp.where(from_zero, self.upper / 2, self.lower))
-        decay, rising = abs(power) * span, power > 0
+        decay, rising = xp.where(power > 0, power, -power) * span, power > 0
         is_slight = (decay < 1e-8) & ~from_zero
         log_near, log_far = xp.where(rising, log_q, log_p), xp.where(rising, log_p, log_q)
         near = xp.exp(log_near)
