@@ -45,6 +45,11 @@ def _runs():
     yield "CheckedIntegration", bat.bat_integrate(chains, bat.CheckedIntegration(method), **QUIET)
     search = bat.Newton(intervals=True, contours=[("a", "b")], profile={"a": [0.0]})
     yield "Newton", bat.bat_findmode(POSTERIOR, search, **QUIET)
+    helper = bat.likelihoods.Gaussian(lambda p: p["a"], [0.5, 1.5], sigma=1.0)
+    measured = bat.PosteriorDensity(helper, {"a": dist.Uniform(0, 9)})
+    yield "cls", bat.frequentist.cls(measured, "a", 1.5, toys=50, **QUIET)
+    yield "goodness_of_fit", bat.frequentist.goodness_of_fit(measured, **QUIET)
+    yield "bat_reweight", bat.bat_reweight(chains, POSTERIOR.with_data(0.6))
     rising = bat.PosteriorDensity(lambda x, y: y * jnp.log(x), dist.Uniform(0, 1))
     yield (
         "a failed fit",
