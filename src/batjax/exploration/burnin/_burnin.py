@@ -209,8 +209,8 @@ class Burnin:
             state.chains, state.tuning = between.in_new_frame(
                 rules, between.Walk(state.chains, state.tuning), update
             )
-            if state.cycle >= FIRST_JUDGED_CYCLE and state.converged_cycles < _PATIENCE:
-                state.tuning = rules.with_low_rank(state.tuning, healthy, update)
+            if state.cycle >= FIRST_JUDGED_CYCLE:
+                state.tuning = rules.with_directions(state.tuning, healthy, update)
             self._refuse_runaway()
 
     def _review(self, cycle: Cycle, healthy: Cycle, update: Update, *, any_stuck: bool) -> None:

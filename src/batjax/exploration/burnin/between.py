@@ -69,7 +69,10 @@ def in_new_centring(rules: Rules, hierarchy: Hierarchy, walk: Walk, position: Ar
     chains = Chains(walk.chains.state._replace(position=position), log_step, position)
     first = rules.first_tuning(np.ones(hierarchy.ndim))
     tuning = walk.tuning._replace(
-        factor=widths if factor.ndim == 1 else xp.diag(widths), lengths=first.lengths, low_rank=None
+        factor=widths if factor.ndim == 1 else xp.diag(widths),
+        lengths=first.lengths,
+        low_rank=None,
+        stiff=None,
     )
     return Walk(chains, tuning)
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from batjax.errors import ModelError
-from batjax.exploration.kernels._kernel import Density, Move, Rules, State, Step, Tuning, metropolis
+from batjax.exploration.kernels._kernel import Density, Move, Rules, State, Step, Tuning
 from batjax.exploration.kernels._lockstep import LockstepRules
 from batjax.exploration.kernels._metric import Update
 from batjax.exploration.kernels._records import Cycle
+from batjax.exploration.kernels._sweeps import swept
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 
@@ -49,41 +50,25 @@ class GibbsRules(LockstepRules):
         odd = least * (xp.maximum(_FURTHEST, 2 * usual) / least) ** xp.minimum(part, 1.0)
         return xp.sign(u - 0.5) * xp.where(part < 1, odd, usual) * (1 + _JUMP_SPREAD * normal)
 
-    def _swept(
-        self, density: Density, tuning: Tuning, state: State, move: Move, count: Array
-    ) -> tuple[State, State]:
-        """The state after `count` sites, and the last point at which the density was undefined."""
-        ndim, sites = state.position.shape[1], np.array(self.discrete)
-        chances, u = move.uniform[:, 2::2], move.uniform[:, 3::2]
-        jumps = self._jumps(tuning.factor, move.normal[:, ndim:], chances)
-
-        def visit(turn: Array, carry: tuple[State, State]) -> tuple[State, State]:
-            (at, undefined), axis = carry, np.arange(ndim) == xp.take(sites, turn)
-            position = at.position + axis * xp.take(jumps, turn, axis=1)[:, None]
-            new = State(position, density.of_rows(position)[0], None)
-            at = metropolis(at, new, new.logp - at.logp, xp.take(u, turn, axis=1))[0]
-            return at, xp.either(new.logp < np.inf, undefined, new)
-
-        return xp.for_loop(count, visit, (state._replace(gradient=None),) * 2)
-
     def step(self, density: Density, tuning: Tuning, state: State, move: Move) -> Step:
-        ndim, factor = state.position.shape[1], tuning.factor
+        ndim, factor, sites = state.position.shape[1], tuning.factor, np.array(self.discrete)
+        jumps = self._jumps(factor, move.normal[:, ndim:], move.uniform[:, 2::2])
+
+        def jump(turn: Array) -> Array:
+            return (np.arange(ndim) == xp.take(sites, turn)) * xp.take(jumps, turn, axis=1)[:, None]
+
         # A step of no size only evaluates the density.
         is_moving, is_continuous = (move.size > 0).any(), self._is_continuous(ndim)
-        count = is_moving * np.int32(len(self.discrete))
-        swept, undefined = self._swept(density, tuning, state, move, count)
+        sweep = swept(density, state, is_moving * np.int32(len(sites)), jump, move.uniform[:, 3::2])
         held = factor * (is_continuous if factor.ndim == 1 else is_continuous[:, None])
         inner = move._replace(normal=move.normal[:, :ndim], stale=xp.maximum(move.stale, is_moving))
-        step = super().step(
-            density, tuning._replace(factor=held), swept._replace(gradient=state.gradient), inner
-        )
-        is_defined = (undefined.logp < np.inf) | ~is_moving
-        return step._replace(
-            moved=(step.state.position != state.position).any(axis=1),
-            acceptance=step.acceptance if is_continuous.any() else tuning.target_acceptance,
-            probe=xp.either(is_defined, step.probe, undefined._replace(gradient=state.gradient)),
-            evaluations=step.evaluations + count,
-        )
+        step = super().step(density, tuning._replace(factor=held), sweep.state, inner)
+        if not is_continuous.any():
+            step = step._replace(acceptance=tuning.target_acceptance)
+        return sweep.followed_by(step, state)
+
+    def with_directions(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
+        return tuning
 
     def metric_update(self, cycle: Cycle) -> Update:
         is_continuous = self._is_continuous(cycle.ndim)

@@ -22,6 +22,13 @@ DIVERGENCE = 1000.0
 PATTERN = 6
 
 
+class Stiff(NamedTuple):
+    """The coordinates that jumps move, and for each the displacement of a typical jump."""
+
+    axes: Array
+    jumps: Array
+
+
 class Tuning(NamedTuple):
     """What all chains share. It changes between burn-in cycles, and never afterwards."""
 
@@ -33,13 +40,15 @@ class Tuning(NamedTuple):
     lengths: Array
     # How often such a kernel may take a trajectory again with smaller steps.
     refinements: Array = None
-    # What it adds to a diagonal factor.
+    # The directions in which it departs from the factor, and those that it leaves to jumps.
     low_rank: LowRank | None = None
+    stiff: Stiff | None = None
 
     @staticmethod
     def restored(stored: Any) -> "Tuning":
-        tuning = Tuning(*stored)
-        return tuning._replace(low_rank=tuning.low_rank and LowRank(*tuning.low_rank))
+        *plain, low_rank, stiff = stored
+        parts = {"low_rank": low_rank and LowRank(*low_rank), "stiff": stiff and Stiff(*stiff)}
+        return Tuning(*plain)._replace(**parts)
 
 
 class State(NamedTuple):
@@ -164,8 +173,8 @@ class Rules:
         """Settings that adapt a step to its place, as far as so many `evaluations` for it allow."""
         return tuning
 
-    def with_low_rank(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
-        """With what the cycle shows beyond a diagonal `update`."""
+    def with_directions(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
+        """With the few that need care of their own, in the frame that the `update` has led to."""
         return tuning
 
     def freeze(self, tuning: Tuning) -> Tuning:

@@ -1,6 +1,7 @@
 """Hamiltonian kernels whose chains all take the same number of leapfrog steps."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from batjax.exploration.kernels._leapfrog import hamiltonian_step, most_leaps
 from batjax.exploration.kernels._low_rank import best_low_rank
 from batjax.exploration.kernels._metric import Update
 from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle
+from batjax.exploration.kernels._stiff import JUMPS, stiff_jump, with_stiff
+from batjax.exploration.kernels._sweeps import swept
 from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 from batjax.validation import require_count
@@ -24,6 +27,7 @@ _LEAST_DIFFERENCES = np.array([0, 1, -1, 0, 1, -1])
 _LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
 # These reach a place that is a few hundred times narrower than most.
 _MOST_REFINEMENTS = 4
+_FIRST_STIFF_CYCLE = 5
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,17 @@ class _LangevinRules(_FixedLengthRules):
 class LockstepRules(_FixedLengthRules):
     longest: int
 
+    def draws(self, ndim: int) -> tuple[int, int]:
+        return ndim, 2 + 2 * JUMPS * (ndim > FEW_DIMENSIONS)
+
+    def step(self, density: Density, tuning: Tuning, state: State, move: Move) -> Step:
+        if tuning.stiff is None:
+            return super().step(density, tuning, state, move)
+        jump = partial(stiff_jump, tuning.stiff, move.uniform[:, 2::2])
+        sweep = swept(density, state, np.int32(JUMPS), jump, move.uniform[:, 3::2])
+        step = super().step(density, tuning, sweep.state, move._replace(stale=1))
+        return sweep.followed_by(step, state)
+
     def ladder(self, length: Array) -> Array:
         """The length itself comes first, then the longer one."""
         rungs, least = xp.round(length * _RUNGS), length + _LEAST_DIFFERENCES
@@ -69,7 +84,7 @@ class LockstepRules(_FixedLengthRules):
         )
         # One step's correlation misses slow drifts, which longer trajectories cure; so favour them.
         power = xp.where(cycle.drift_time > 16, 0.5, 0.85) if cycle.ndim > FEW_DIMENSIONS else 0.85
-        overhead = cycle.overhead + self.fixed_evaluations() - 1
+        overhead = cycle.overhead + self.fixed_evaluations() - 1 + JUMPS * bool(tuning.stiff)
         cost = cycle.mixing_time(taken) * (tuning.lengths + overhead) ** power
         best = xp.take(tuning.lengths, xp.argmin(cost))
         return tuning._replace(lengths=self.ladder(best)), cost.min() < 0.8 * cost[0]
@@ -81,18 +96,20 @@ class LockstepRules(_FixedLengthRules):
 
     def most_evaluations(self, tuning: Tuning) -> int:
         leaps = most_leaps(int(tuning.lengths.max()), int(tuning.refinements or 0))
-        return leaps + self.fixed_evaluations()
+        return leaps + self.fixed_evaluations() + JUMPS * bool(tuning.stiff)
 
     def refining(self, tuning: Tuning, evaluations: float) -> Tuning:
         options = (tuning._replace(refinements=n) for n in range(_MOST_REFINEMENTS, 0, -1))
         affordable = (x for x in options if self.most_evaluations(x) <= evaluations)
         return next(affordable, tuning._replace(refinements=0))
 
-    def with_low_rank(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
-        if cycle.factor.ndim > 1:
-            return tuning
-        found = best_low_rank(cycle.position, cycle.gradient, update.factor, tuning.low_rank)
-        return tuning._replace(low_rank=found)
+    def with_directions(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
+        if cycle.factor.ndim == 1:
+            found = best_low_rank(cycle.position, cycle.gradient, update.factor, tuning.low_rank)
+            return tuning._replace(low_rank=found)
+        # In few dimensions a mixture follows any wall, and at first all chains lie apart.
+        is_due = cycle.ndim > FEW_DIMENSIONS and cycle.index >= _FIRST_STIFF_CYCLE
+        return with_stiff(tuning, cycle) if is_due or tuning.stiff else tuning
 
     def freeze(self, tuning: Tuning) -> Tuning:
         # An occasional longer trajectory carries chains through heavy tails.

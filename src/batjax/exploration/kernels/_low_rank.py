@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batjax.numerics import dispatch as xp
 from batjax.numerics.dispatch import Array
 
 # Each rank is a program to compile, and each direction adds to the cost of every leapfrog step.
@@ -31,10 +32,12 @@ def stretched(low_rank: LowRank | None, rows: Array, power: float) -> Array:
     if low_rank is None:
         return rows
     directions, variances = low_rank
-    return rows + ((rows @ directions.T) * (variances**power - 1)) @ directions
+    # A direction without any variance is held fixed.
+    factors = xp.where(variances > 0, xp.where(variances > 0, variances, 1.0) ** power, 0.0)
+    return rows + ((rows @ directions.T) * (factors - 1)) @ directions
 
 
-def matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
+def _matrix_power(matrix: np.ndarray, power: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 1e-14 * values[-1]) ** power) @ vectors.T
 
@@ -70,9 +73,9 @@ def best_low_rank(
         return present
     # Few points understate the least variances, which the level of all other directions bounds.
     floor = np.eye(2 * count) * count / (2 * len(x) * len(scale))
-    root = matrix_power(inside_x.T @ inside_x + rest_x * floor, 0.5)
+    root = _matrix_power(inside_x.T @ inside_x + rest_x * floor, 0.5)
     precision = inside_g.T @ inside_g + rest_g * floor
-    variances, axes = np.linalg.eigh(root @ matrix_power(root @ precision @ root, -0.5) @ root)
+    variances, axes = np.linalg.eigh(root @ _matrix_power(root @ precision @ root, -0.5) @ root)
     variances = np.maximum(variances, 1e-12 * variances[-1]) / (rest_x / rest_g) ** 0.5
     order = np.argsort(-abs(np.log(variances)), kind="stable")
     best, least = None, _cost(variances, len(scale))
