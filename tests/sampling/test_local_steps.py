@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import batjax as bat
-from batjax.exploration.kernels import Density, State, Tuning
+from batjax.exploration.kernels import Density, Move, Rules, State, Tuning
+from batjax.exploration.kernels._kernel import Stiff
 from batjax.exploration.kernels._leapfrog import hamiltonian_step, most_leaps
 from batjax.exploration.kernels._low_rank import LowRank, best_low_rank, stretched
 from reference_problems.checks import assert_moments
@@ -58,6 +59,31 @@ def test_only_refined_steps_move_in_a_neck():
         z, (step,) = steps_from_exact_draws(Tuning(np.ones(3), 0.8, None, refinements), steps=1)
         assert least <= step.moved[z[:, 0] < -2].mean() <= most
         assert np.median(step.evaluations) == 4
+
+
+def test_jumps_move_a_stiff_parameter_across_a_valley_that_trajectories_hold():
+    """x[0] has two narrow peaks, and the others follow it."""
+
+    def two_peaks(z):
+        x, rest = z[:, 0], z[:, 1:] - z[:, :1]
+        terms = np.log([0.2, 0.8]) - 0.5 * ((x[:, None] - [-0.5, 0.5]) / 0.1) ** 2
+        logp = np.logaddexp.reduce(terms, axis=1) - 0.5 * (rest**2).sum(axis=1)
+        # A slope in the held direction must not matter.
+        return logp, np.column_stack([1e3 + rest.sum(axis=1), -rest])
+
+    rng, count, rules = np.random.default_rng(4), 2000, Rules.of(bat.LockstepHMC())
+    factor = np.eye(21) + np.outer(np.arange(21) > 0, np.arange(21) == 0)
+    held, stiff = LowRank(np.eye(21)[:1], np.zeros(1)), Stiff(np.zeros(1, int), np.ones((1, 21)))
+    z = np.column_stack([np.full(count, -0.5), np.zeros((count, 20))])
+    state, tuning = State(z, *two_peaks(z)), Tuning(factor, 0.8, None, None, held, stiff)
+    for _ in range(40):
+        normals, uniforms = rules.draws(21)
+        noise = rng.normal(size=(count, normals)), rng.uniform(size=(count, uniforms))
+        move = Move(np.full(count, 0.5), *noise, 3)
+        state = rules.step(Density(two_peaks), tuning, state, move).state
+    x = state.position
+    assert abs(np.mean(x[:, 0] > 0) - 0.8) < 4 * (0.16 / count) ** 0.5
+    assert stats.kstest(x[:, 1] - x[:, 0], "norm").pvalue > 1e-3
 
 
 def test_a_low_rank_metric_finds_narrow_and_wide_directions():

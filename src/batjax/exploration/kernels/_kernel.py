@@ -47,8 +47,9 @@ class Tuning(NamedTuple):
     @staticmethod
     def restored(stored: Any) -> "Tuning":
         *plain, low_rank, stiff = stored
-        parts = {"low_rank": low_rank and LowRank(*low_rank), "stiff": stiff and Stiff(*stiff)}
-        return Tuning(*plain)._replace(**parts)
+        return Tuning(*plain)._replace(
+            low_rank=low_rank and LowRank(*low_rank), stiff=stiff and Stiff(*stiff)
+        )
 
 
 class State(NamedTuple):
