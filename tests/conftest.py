@@ -9,12 +9,12 @@ jax.config.update("jax_compilation_cache_dir", "")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
-    """A batch compiles for many seconds, which this spares all test processes but the first."""
+    """All test processes share what they compile, and so do runs that name one folder for it."""
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
     settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 2.0,
+        "jax_compilation_cache_dir": os.environ.get("BATJAX_TEST_CACHE", str(folder)),
+        "jax_persistent_cache_min_compile_time_secs": 0.1,
     }
     with pytest.MonkeyPatch.context() as patch:
         for name, value in settings.items():

@@ -1,6 +1,7 @@
 import errno
 import inspect
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -216,12 +217,17 @@ def test_streamed_samples_are_those_held_in_memory(line, algorithm, tmp_path, mo
         ("2_smc", bat.TemperedSMC(nsamples=100), -6.88918855533),
     ],
 )
-def test_a_frozen_evidence_resumes_with_nothing_added(line, name, algorithm, log_z, tmp_path):
+def test_a_frozen_evidence_resumes_and_adds_only_its_audit(line, name, algorithm, log_z, tmp_path):
     frozen = FIXTURE.with_name(f"format_{name}.checkpoint")
     path = Path(shutil.copy(frozen, tmp_path))
     run = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
     assert (run.seed, run.result.log_value) == (1, pytest.approx(log_z, rel=1e-9))
-    assert path.read_bytes() == frozen.read_bytes()
+    old = frozen.read_bytes().partition(b"\n")[2]
+    assert (grown := path.read_bytes()).partition(b"\n")[2].startswith(old)
+    added = re.findall(rb'{"key": ?"(\w+)', grown.partition(b"\n")[2][len(old) :])
+    assert set(added) == {b"audit"}
+    again = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
+    assert (again.result, path.read_bytes()) == (run.result, grown)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -17,6 +17,7 @@ def sampled(posterior, ess):
     return run
 
 
+@pytest.mark.slow
 def test_many_latent_counts():
     posterior, exact = local.latent_counts(24, seed=1)
     run = sampled(posterior, 600)

@@ -42,7 +42,7 @@ SLANTED = LowRank(np.array([[0.6, 0.0, 0.8]]), np.array([0.2]))
 
 @pytest.mark.parametrize("low_rank", [None, SLANTED], ids=["diagonal", "low rank"])
 def test_refined_steps_keep_a_funnel_as_it_is(low_rank):
-    z, taken = steps_from_exact_draws(Tuning(np.ones(3), 0.8, None, 4, low_rank))
+    z, taken = steps_from_exact_draws(Tuning(np.ones(3), 0.8, None, 3, low_rank))
     end = taken[-1].state.position
     for pulls in (end[:, 0], end[:, 1] / np.exp(1.5 * end[:, 0])):
         assert stats.kstest(pulls, "norm").pvalue > 1e-3
@@ -51,11 +51,11 @@ def test_refined_steps_keep_a_funnel_as_it_is(low_rank):
         entered = np.sum((z[:, 0] > edge) & (end[:, 0] < edge))
         left = np.sum((z[:, 0] < edge) & (end[:, 0] > edge))
         assert abs(entered - left) < 4 * (entered + left) ** 0.5
-    assert max(step.evaluations.max() for step in taken) <= most_leaps(4, 4)
+    assert max(step.evaluations.max() for step in taken) <= most_leaps(4, 3)
 
 
 def test_only_refined_steps_move_in_a_neck():
-    for refinements, least, most in ((None, 0, 0.02), (4, 0.5, 1)):
+    for refinements, least, most in ((None, 0, 0.02), (3, 0.5, 1)):
         z, (step,) = steps_from_exact_draws(Tuning(np.ones(3), 0.8, None, refinements), steps=1)
         assert least <= step.moved[z[:, 0] < -2].mean() <= most
         assert np.median(step.evaluations) == 4

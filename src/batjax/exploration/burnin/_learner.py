@@ -20,6 +20,7 @@ from batjax.exploration.shape import (
     Hierarchy,
     Offers,
     Rows,
+    Skew,
     SkewedSpace,
     Trial,
     best_skew,
@@ -164,7 +165,8 @@ class Learner:
             if rules.lockstep
             else local.evaluations_per_step
         )
-        state.mixing, state.offers = mixing_for(*trial, local), trial.offers
+        is_bent = isinstance(state.adjustment, Skew)
+        state.mixing, state.offers = mixing_for(*trial, local, is_bent=is_bent), trial.offers
         return True
 
 

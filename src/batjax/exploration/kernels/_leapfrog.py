@@ -27,8 +27,9 @@ from batjax.numerics.dispatch import Array
 # An energy error beyond this calls for a refinement. A lower one would refine trajectories that are
 # merely unlucky, and a higher one would leave a chain in a neck to be rejected again and again.
 _TOLERANCE = 10.0
-# Each refinement divides the step size by the first, and multiplies the steps by the second.
-_FINER, _MORE = 4.0, 2
+# Each refinement takes so many steps in place of one. A shorter trajectory would be cheaper, but
+# would stop before the place that called for it, and then fail the test of its way back.
+_FINER = 4
 
 
 class Trajectory(NamedTuple):
@@ -98,7 +99,7 @@ def _tried(
     density: Density, tuning: Tuning, move: tuple[Array, ...], now: _Refinement
 ) -> _Refinement:
     (momentum, size, length, stale, u), level = move, now.level
-    is_first, length = (level == 0) & ~now.is_back, length * _MORE**level
+    is_first, length = (level == 0) & ~now.is_back, length * _FINER**level
     start, momentum = xp.either(
         now.is_back, (now.path.end, -now.path.momentum), (now.path.start, momentum)
     )
@@ -138,7 +139,7 @@ def _refined(
 
 def most_leaps(length: int, refinements: int) -> int:
     """Forward at every level, and back at all but the last."""
-    return length * (2 * sum(_MORE**level for level in range(refinements)) + _MORE**refinements)
+    return length * (2 * sum(_FINER**level for level in range(refinements)) + _FINER**refinements)
 
 
 def hamiltonian_step(

@@ -25,8 +25,8 @@ _RUNGS = np.array([1, 1.5, 1 / 1.5, 1, 1.5, 1 / 3])
 _LEAST_DIFFERENCES = np.array([0, 1, -1, 0, 1, -1])
 # A long trajectory laps the narrow directions, and at one length could return in step with them.
 _LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
-# These reach a place that is a few hundred times narrower than most.
-_MOST_REFINEMENTS = 4
+# These reach a place that is about a hundred times narrower than most.
+_MOST_REFINEMENTS = 3
 _FIRST_STIFF_CYCLE = 5
 
 
@@ -139,7 +139,7 @@ class LockstepHMC(GradientKernel):
     positions and their squares fastest for each gradient, in the spirit of ChEES (Hoffman, Radul
     and Sountsov, 2021). A trajectory has at most `max_leapfrog_steps` steps, whose size is
     adapted until the acceptance rate is `target_acceptance`. One that is unstable at that size is
-    taken again with smaller steps, and at most 16 times as many.
+    taken again with up to 64 steps in place of each.
     """
 
     max_leapfrog_steps: int = 256

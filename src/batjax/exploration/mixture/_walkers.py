@@ -12,7 +12,7 @@ from batjax.exploration.stepping import Chains, Request, Walker, jump_records
 from batjax.numerics import Stream, weighted
 
 # All chains wait for one that refines, so its step may take only so many times the evaluations.
-_DEAREST = 10
+_DEAREST = 26
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from batjax.numerics.dispatch import Array
 # Local steps are insurance against a tail that the proposal misses. They take between these
 # shares of the evaluations.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.5
+# They take this much where they alone reach the tails.
+_BENT_SHARE = 0.7
 # The estimate for local steps misses slow drifts, so a proposal may look this much dearer.
 _BENEFIT_OF_DOUBT = 1.5
 # A proposal that needs more steps than this is not known well enough to be used.
@@ -74,9 +76,13 @@ def local_period(
     return 1 + xp.ceil(evaluations * (1 - share) / share)
 
 
-def mixing_for(proposal: Proposal, offers: Offers, steps: float, local: LocalCost) -> Mixing:
+def mixing_for(
+    proposal: Proposal, offers: Offers, steps: float, local: LocalCost, *, is_bent: bool = False
+) -> Mixing:
+    """Where the posterior `is_bent`, its far ends curve away from any simple proposal."""
     ndim, level = offers.z.shape[1], offers.log_z
     # One recorded step should move a chain by a good part of its range, or it is a mere repeat.
     substeps = 1 if local.evaluation > 1 else int(np.clip(local.steps_per_sample / 4, 1, ndim + 2))
     steps = min(steps, _MOST_STEPS)
-    return Mixing(proposal, int(local_period(steps, local, substeps)), substeps, steps, level)
+    period = local_period(steps, local, substeps, _BENT_SHARE if is_bent else _LEAST_SHARE)
+    return Mixing(proposal, int(period), substeps, steps, level)

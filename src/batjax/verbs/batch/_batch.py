@@ -104,7 +104,7 @@ def each_fit(plan: Plan, fits: Sequence[Fit], context: Context) -> Generator[tup
     done = set(store.finished)
     length, left = _task_length(plan, fits), [fit for fit in fits if fit.number not in done]
     tasks = [
-        Task(turn, left[first : first + length], store.wants_witness and turn < _FEWEST_TASKS)
+        Task(turn, left[first : first + length], store.wants_witness and not first)
         # Only a batch that has no fit to show yet has a first task, which may stop it.
         for turn, first in enumerate(range(0, len(left), length), bool(done))
     ]

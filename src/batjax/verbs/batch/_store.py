@@ -128,7 +128,7 @@ class Store:
         self._plan, self._fits, self._saved = plan, fits, Section()
         # The key of the record that holds each finished fit.
         self.finished: dict[int, str] = {}
-        self.wants_witness, self._witness_number = False, len(fits)
+        self.wants_witness = False
         if not run.checkpoint:
             return
         # Unlike a single run, finished fits cannot be extended, so every setting counts.
@@ -181,15 +181,13 @@ class Store:
         if not self._saved:
             return
         given, packed = self._plan.algorithm, _pack(finished.results, self._plan.algorithm)
-        # The first fit is the witness, whichever task ends first.
-        if finished.witness and fits[finished.witness[0]].number < self._witness_number:
+        if finished.witness:
             place, whole = finished.witness
             value = _squeezed(finished.results[place].result)
             self._section.put(
                 "witness",
                 {"number": fits[place].number, "whole": _pack([whole], given), "value": value},
             )
-            self._witness_number = fits[place].number
         record = {
             "numbers": np.array([fit.number for fit in fits]),
             "hashes": [fingerprint(fit.data) for fit in fits],
