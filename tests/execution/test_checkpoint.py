@@ -222,8 +222,8 @@ def test_a_frozen_evidence_resumes_and_adds_only_its_audit(line, name, algorithm
     path = Path(shutil.copy(frozen, tmp_path))
     run = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
     assert (run.seed, run.result.log_value) == (1, pytest.approx(log_z, rel=1e-9))
-    old = frozen.read_bytes().partition(b"\n")[2]
-    assert (grown := path.read_bytes()).partition(b"\n")[2].startswith(old)
+    old, grown = frozen.read_bytes().partition(b"\n")[2], path.read_bytes()
+    assert grown.partition(b"\n")[2].startswith(old)
     added = re.findall(rb'{"key": ?"(\w+)', grown.partition(b"\n")[2][len(old) :])
     assert set(added) == {b"audit"}
     again = bat.bat_integrate(line(), algorithm, checkpoint=path, progress=False)
