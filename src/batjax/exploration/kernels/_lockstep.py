@@ -10,7 +10,7 @@ from batjax.exploration.kernels._kernel import PATTERN, Density, Move, Rules, St
 from batjax.exploration.kernels._leapfrog import hamiltonian_step, most_leaps
 from batjax.exploration.kernels._low_rank import best_low_rank
 from batjax.exploration.kernels._metric import Update
-from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle
+from batjax.exploration.kernels._records import FEW_DIMENSIONS, Cycle, Note
 from batjax.exploration.kernels._stiff import JUMPS, stiff_jump, with_stiff
 from batjax.exploration.kernels._sweeps import swept
 from batjax.numerics import dispatch as xp
@@ -28,6 +28,9 @@ _LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
 # These reach a place that is about a hundred times narrower than most.
 _MOST_REFINEMENTS = 3
 _FIRST_STIFF_CYCLE = 5
+# All chains of a group wait for one that refines. Beyond this share, smaller steps are cheaper, up
+# to about this acceptance rate.
+_OFTEN_REFINED, _MOST_CAREFUL = 0.02, 0.94
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,12 @@ class LockstepRules(_FixedLengthRules):
         return tuning._replace(lengths=self.ladder(best)), cost.min() < 0.8 * cost[0]
 
     def retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
-        tuning, reason = super().retune(tuning, cycle)
+        target, (tuning, reason) = tuning.target_acceptance, super().retune(tuning, cycle)
+        lengths = tuning.lengths[np.arange(len(cycle.records)) % PATTERN, None]
+        leaps = cycle[Note.EVALUATIONS] - self.fixed_evaluations() - JUMPS * bool(tuning.stiff)
+        if np.mean(leaps > 2 * lengths) > _OFTEN_REFINED and target < _MOST_CAREFUL:
+            tuning = tuning._replace(target_acceptance=(1 + target) / 2)
+            reason = "many trajectories have to be refined"
         tuning, changing = self.best_lengths(tuning, cycle)
         return tuning, reason or ("the trajectory length is still changing" if changing else None)
 

@@ -17,7 +17,7 @@ JUMPS = 8
 _MOST = 4
 # A parameter is stiff if a quarter of the chains meet slopes so many times those of another
 # quarter, and the variance between the chains is this part of that within them.
-_STEEPER, _APART = 5.0, 0.5
+_STEEPER, _APART, _FEW = 5.0, 0.5, 0.2
 # The sizes of jumps, in the parameter's own width.
 _SMALLEST, _LARGEST = 0.1, 3.0
 
@@ -34,6 +34,8 @@ def with_stiff(tuning: Tuning, cycle: Cycle) -> Tuning:
     x, slopes = positions(cycle.records, cycle.ndim), cycle.gradient @ cycle.inverse_factor
     gentle, steep = np.quantile(np.sqrt((slopes**2).mean(axis=0)), [0.25, 0.75], axis=0)
     is_apart = x.mean(axis=0).var(axis=0) > _APART * x.var(axis=0).mean(axis=0)
+    # While the chains disagree about much else, their slopes differ for that reason.
+    is_apart &= is_apart.mean() < _FEW
     known = tuning.stiff.axes if tuning.stiff else np.zeros(0, int)
     axes = np.union1d(known, np.flatnonzero((steep > _STEEPER * gentle) & is_apart))
     if not len(axes := axes if len(axes) <= _MOST else known):
