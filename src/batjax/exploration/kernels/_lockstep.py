@@ -117,7 +117,11 @@ class LockstepRules(_FixedLengthRules):
             return tuning._replace(low_rank=found)
         # In few dimensions a mixture follows any wall, and at first all chains lie apart.
         is_due = cycle.ndim > FEW_DIMENSIONS and cycle.index >= _FIRST_STIFF_CYCLE
-        return with_stiff(tuning, cycle) if is_due or tuning.stiff else tuning
+        found = with_stiff(tuning, cycle) if is_due or tuning.stiff else tuning
+        if found.stiff and not tuning.stiff:
+            # Any smaller steps were taken for the walls, which trajectories no longer meet.
+            return found._replace(target_acceptance=self.target_acceptance)
+        return found
 
     def freeze(self, tuning: Tuning) -> Tuning:
         # An occasional longer trajectory carries chains through heavy tails.
