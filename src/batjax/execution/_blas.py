@@ -42,10 +42,13 @@ def single_threaded_blas() -> Iterator[None]:
     """The setting is global, so the last of several concurrent verbs restores it."""
     global _users
     with _LOCK:
-        _load_blas_of_scipy()
-        libraries = _libraries(len(sys.modules)).select(user_api="blas")
-        if any(library["num_threads"] != 1 for library in libraries.info()):
-            _LIMIT.enter_context(libraries.limit(limits=1))
+        # The search holds the loader's lock and then waits for Python's, while an import does the
+        # reverse. So it is left to the first user, whose workers have not begun.
+        if not _users:
+            _load_blas_of_scipy()
+            libraries = _libraries(len(sys.modules)).select(user_api="blas")
+            if any(library["num_threads"] != 1 for library in libraries.info()):
+                _LIMIT.enter_context(libraries.limit(limits=1))
         _users += 1
     try:
         yield
