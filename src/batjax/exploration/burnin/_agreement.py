@@ -29,10 +29,11 @@ class Agreement:
         """For when the coordinates have changed."""
         self._moments, self._count = [], 0
 
-    def disagreement(self, cycle: Cycle) -> str | None:
+    def disagreement(self, cycle: Cycle, *, is_bent: bool) -> str | None:
+        """On a bend the slow direction lies across the coordinates, so the test stays as it is."""
         if cycle.ndim > DENSE_LIMIT:
             return self._among_many(cycle)
-        test = suitable_test(self._test, cycle.ndim, _MOST_DIRECTIONS)
+        test = self._test if is_bent else suitable_test(self._test, cycle.ndim, _MOST_DIRECTIONS)
         weight = np.full(len(cycle.records), cycle.thin)
         if verdict := judge(test, [ChainRows(x, weight) for x in cycle.position.swapaxes(0, 1)]):
             return None

@@ -30,6 +30,7 @@ from batjax.exploration.kernels import (
     positions,
     whitened_state,
 )
+from batjax.exploration.shape import Skew
 from batjax.exploration.starts import improper_error, refuse_flat_ridge
 from batjax.exploration.stepping import Request, Rounds, Segment, Stepper, Totals, chains_from
 from batjax.numerics import Stream
@@ -253,7 +254,7 @@ class Burnin:
     def _disagreement(self, cycle: Cycle) -> str | None:
         if self.state.cycle + 2 < min(self._settings.min_cycles, self._settings.max_cycles):
             return "tuning has not finished"
-        return self._agreement.disagreement(cycle)
+        return self._agreement.disagreement(cycle, is_bent=isinstance(self.state.adjustment, Skew))
 
     def _evaluated(
         self, saved: Section, key: str, z: np.ndarray, adjustment: Any = None

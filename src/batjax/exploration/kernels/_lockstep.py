@@ -28,9 +28,9 @@ _LONG, _VARIATIONS = 12, np.array([1, 0.65, 1.2, 0.8, 1.35, 1])
 # These reach a place that is about a hundred times narrower than most.
 _MOST_REFINEMENTS = 3
 _FIRST_STIFF_CYCLE = 5
-# All chains of a group wait for one that refines. Beyond this share, smaller steps are cheaper, up
-# to about this acceptance rate.
-_OFTEN_REFINED, _MOST_CAREFUL = 0.02, 0.94
+# All chains of a group wait for one that refines. Beyond this share, smaller steps are cheaper and
+# reach the tails sooner, up to about this acceptance rate.
+_OFTEN_REFINED, _MOST_CAREFUL = 0.003, 0.94
 
 
 @dataclass(frozen=True)
