@@ -12,8 +12,6 @@ from batjax.numerics.dispatch import Array
 # Local steps are insurance against a tail that the proposal misses. They take between these
 # shares of the evaluations.
 _LEAST_SHARE, _MOST_SHARE = 0.05, 0.5
-# They take this much where they alone reach the tails.
-_BENT_SHARE = 0.7
 # The estimate for local steps misses slow drifts, so a proposal may look this much dearer.
 _BENEFIT_OF_DOUBT = 1.5
 # A proposal that needs more steps than this is not known well enough to be used.
@@ -84,5 +82,5 @@ def mixing_for(
     # One recorded step should move a chain by a good part of its range, or it is a mere repeat.
     substeps = 1 if local.evaluation > 1 else int(np.clip(local.steps_per_sample / 4, 1, ndim + 2))
     steps = min(steps, _MOST_STEPS)
-    period = local_period(steps, local, substeps, _BENT_SHARE if is_bent else _LEAST_SHARE)
+    period = local_period(steps, local, substeps, _MOST_SHARE if is_bent else _LEAST_SHARE)
     return Mixing(proposal, int(period), substeps, steps, level)
