@@ -113,8 +113,8 @@ class LockstepRules(_FixedLengthRules):
 
     def with_directions(self, tuning: Tuning, cycle: Cycle, update: Update) -> Tuning:
         if cycle.factor.ndim == 1:
-            found = best_low_rank(cycle.position, cycle.gradient, update.factor, tuning.low_rank)
-            return tuning._replace(low_rank=found)
+            low_rank = best_low_rank(cycle.position, cycle.gradient, update.factor, tuning.low_rank)
+            return tuning._replace(low_rank=low_rank)
         # In few dimensions a mixture follows any wall, and at first all chains lie apart.
         is_due = cycle.ndim > FEW_DIMENSIONS and cycle.index >= _FIRST_STIFF_CYCLE
         found = with_stiff(tuning, cycle) if is_due or tuning.stiff else tuning
