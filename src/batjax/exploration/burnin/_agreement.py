@@ -43,12 +43,11 @@ class Agreement:
         )
 
     def _among_many(self, cycle: Cycle) -> str | None:
-        parts, self._count = (
-            (positions(cycle.records, cycle.ndim), cycle[Note.LOGP]),
-            self._count + 1,
-        )
-        newest = (np.column_stack([f(x, axis=0) for x in parts]) for f in (np.mean, np.var))
-        self._moments = [*self._moments, (next(newest), next(newest))][-(1 + self._count // 2) :]
+        parts = positions(cycle.records, cycle.ndim), cycle[Note.LOGP]
+        mean = np.column_stack([x.mean(axis=0) for x in parts])
+        variance = np.column_stack([x.var(axis=0) for x in parts])
+        self._count += 1
+        self._moments = [*self._moments, (mean, variance)][-(1 + self._count // 2) :]
         means, variances = map(np.array, zip(*self._moments, strict=True))
         within = (variances.mean(axis=0) + means.var(axis=0)).mean(axis=0)
         ratios = 1 + np.nan_to_num(means.mean(axis=0).var(axis=0, ddof=1) / within, nan=np.inf)

@@ -70,6 +70,10 @@ class LockstepRules(_FixedLengthRules):
         step = super().step(density, tuning, sweep.state, move._replace(stale=1))
         return sweep.followed_by(step, state)
 
+    def _other_evaluations(self, tuning: Tuning) -> int:
+        """Those of a step apart from its trajectory, with the jumps of any stiff parameters."""
+        return self.fixed_evaluations() + JUMPS * bool(tuning.stiff)
+
     def ladder(self, length: Array) -> Array:
         """The length itself comes first, then the longer one."""
         rungs, least = xp.round(length * _RUNGS), length + _LEAST_DIFFERENCES
@@ -87,7 +91,7 @@ class LockstepRules(_FixedLengthRules):
         )
         # One step's correlation misses slow drifts, which longer trajectories cure; so favour them.
         power = xp.where(cycle.drift_time > 16, 0.5, 0.85) if cycle.ndim > FEW_DIMENSIONS else 0.85
-        overhead = cycle.overhead + self.fixed_evaluations() - 1 + JUMPS * bool(tuning.stiff)
+        overhead = cycle.overhead + self._other_evaluations(tuning) - 1
         cost = cycle.mixing_time(taken) * (tuning.lengths + overhead) ** power
         best = xp.take(tuning.lengths, xp.argmin(cost))
         return tuning._replace(lengths=self.ladder(best)), cost.min() < 0.8 * cost[0]
@@ -95,7 +99,7 @@ class LockstepRules(_FixedLengthRules):
     def retune(self, tuning: Tuning, cycle: Cycle) -> tuple[Tuning, str | None]:
         target, (tuning, reason) = tuning.target_acceptance, super().retune(tuning, cycle)
         lengths = tuning.lengths[np.arange(len(cycle.records)) % PATTERN, None]
-        leaps = cycle[Note.EVALUATIONS] - self.fixed_evaluations() - JUMPS * bool(tuning.stiff)
+        leaps = cycle[Note.EVALUATIONS] - self._other_evaluations(tuning)
         if np.mean(leaps > 2 * lengths) > _OFTEN_REFINED and target < _MOST_CAREFUL:
             tuning = tuning._replace(target_acceptance=(1 + target) / 2)
             reason = "many trajectories have to be refined"
@@ -104,7 +108,7 @@ class LockstepRules(_FixedLengthRules):
 
     def most_evaluations(self, tuning: Tuning) -> int:
         leaps = most_leaps(int(tuning.lengths.max()), int(tuning.refinements or 0))
-        return leaps + self.fixed_evaluations() + JUMPS * bool(tuning.stiff)
+        return leaps + self._other_evaluations(tuning)
 
     def refining(self, tuning: Tuning, evaluations: float) -> Tuning:
         options = (tuning._replace(refinements=n) for n in range(_MOST_REFINEMENTS, 0, -1))
